@@ -1,0 +1,45 @@
+//! Trunkline's wire types, and the few rules about them that every side must share.
+//!
+//! The `.proto` files are the API reference.
+
+mod failure;
+pub mod name;
+mod rows;
+
+pub use generated::v1;
+
+/// What nodes say to each other. It is private, and may change in any release.
+#[doc(hidden)]
+pub use generated::peer::v1 as peer;
+
+#[allow(clippy::all, missing_docs, unreachable_pub)]
+mod generated {
+    pub mod v1 {
+        tonic::include_proto!("trunkline.v1");
+    }
+    pub mod peer {
+        pub mod v1 {
+            tonic::include_proto!("trunkline.peer.v1");
+        }
+    }
+}
+
+/// The public API's encoded `FileDescriptorSet`, for gRPC reflection.
+pub const DESCRIPTOR: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptor.bin"));
+
+/// The deadline of a primitive that names none.
+pub const DEFAULT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
+
+/// The most that the keys and values of one message's headers may add up to.
+pub const MAX_HEADER_BYTES: usize = 64 << 10;
+
+/// A message's headers.
+pub type Headers = std::collections::BTreeMap<String, String>;
+
+/// What a message counts for in limits by bytes.
+pub fn message_size(body: &[u8], headers: &Headers) -> usize {
+    if headers.is_empty() {
+        return body.len();
+    }
+    body.len() + headers.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>()
+}
