@@ -1,0 +1,82 @@
+//! Why the control plane could not start, or had to stop.
+
+use std::{
+    fmt::Display,
+    path::{Path, PathBuf},
+};
+
+/// Why the control plane could not start, or had to stop. Each message names cause and cure.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting cannot be used.
+    #[error("{0}")]
+    Config(String),
+    /// Another process holds the data directory.
+    #[error("the data directory {0:?} is in use by another node; stop it, or give another --data")]
+    Locked(PathBuf),
+    /// The directory holds somebody else's files.
+    #[error("{0:?} is not empty and is not a node's data directory; give a new or empty --data")]
+    NotOurs(PathBuf),
+    /// The directory was made under another name.
+    #[error(
+        "the data directory {path:?} belongs to node {owner}; use --name {owner}, or another --data"
+    )]
+    OtherNode { path: PathBuf, owner: String },
+    /// The nodes to join are not of the directory's cluster.
+    #[error(
+        "the data directory {path:?} belongs to cluster {ours}, but {peer} is in another cluster, \
+         {theirs}; correct --join, or give an empty --data to join that cluster"
+    )]
+    OtherCluster { path: PathBuf, ours: String, peer: String, theirs: String },
+    /// There is no cluster on disk, and no way to get one.
+    #[error(
+        "the data directory {0:?} holds no cluster yet; add --bootstrap to found one, or --join \
+         with another node's NAD address"
+    )]
+    NoCluster(PathBuf),
+    /// The cluster will not have this node.
+    #[error("cannot join the cluster: {0}")]
+    Refused(String),
+    /// A later release wrote the file.
+    #[error(
+        "{path:?} has format {found}, and this release reads up to format {known}; run a newer \
+         release of Trunkline"
+    )]
+    NewerFormat { path: PathBuf, found: u32, known: u32 },
+    /// Something that was stored is lost or altered.
+    #[error(
+        "{path:?} is damaged: {cause}; if the cluster has other nodes, join it again with an empty \
+         --data and a new --name, and otherwise restore the data directory from a copy"
+    )]
+    Damaged { path: PathBuf, cause: String },
+    /// The disk refused a read or a write.
+    #[error("cannot use {path:?}: {cause}; check the path, its permissions and the free space")]
+    Disk { path: PathBuf, cause: String },
+    /// The count of starts no longer fits in an incarnation.
+    #[error(
+        "this node has been started {0} times, and has no incarnation left; join the cluster again \
+         with an empty --data and a new --name"
+    )]
+    TooManyStarts(u64),
+    /// A fault in Trunkline itself.
+    #[error("the control plane stopped on an internal fault: {0}; restart the node")]
+    Internal(String),
+    /// `shutdown` was called.
+    #[error("the control plane has been shut down")]
+    Stopped,
+}
+
+impl Error {
+    pub(crate) fn damaged(path: &Path, cause: impl Display) -> Self {
+        Self::Damaged { path: path.into(), cause: cause.to_string() }
+    }
+
+    pub(crate) fn disk(path: &Path, cause: impl Display) -> Self {
+        Self::Disk { path: path.into(), cause: cause.to_string() }
+    }
+
+    pub(crate) fn internal(cause: impl Display) -> Self {
+        Self::Internal(cause.to_string())
+    }
+}
