@@ -1,59 +1,92 @@
-//! Trunkline's replicated tables: the interface, ahead of its implementation.
+//! Trunkline's control plane: the tables of nodes, LIDs, NADs, classes and users, kept by Raft.
+//!
+//! A write is acknowledged only once a quorum has synced it. Without a quorum a node keeps the
+//! tables that it has, and refuses to change them.
+//!
+//! A node calls [`ControlPlane::open`], serves [`ControlPlane::peer_routes`] on its NADs, and then
+//! calls [`ControlPlane::start`].
+//!
+//! Inside, `group` runs Raft for any state machine, `tables` is the machine, `peer` carries Raft
+//! between nodes, `admission` gets a node into a cluster, and `control` is the public service.
 
-use std::{path::PathBuf, sync::Arc};
-
-use tonic::service::{Interceptor, Routes};
-use trunkline_proto::v1::Tables;
-
+mod admission;
+mod control;
+mod disk;
 mod error;
-pub use error::Error;
+mod group;
+mod peer;
+mod plane;
+mod shared;
+mod tables;
+mod tasks;
 
+use std::{
+    path::PathBuf,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+pub use error::Error;
+pub use plane::ControlPlane;
+
+/// Makes a lazy channel to a NAD's `host:port`. It supplies TLS, a connect timeout, and the
+/// keepalive by which a silent peer is noticed.
 pub type Dialer = Arc<dyn Fn(&str) -> tonic::transport::Channel + Send + Sync>;
+
+/// The usual [`Config::snapshot_every`].
 pub const SNAPSHOT_EVERY: u64 = 1024;
 
+/// The largest request that the Control service takes.
+const MESSAGE_BYTES: usize = 64 << 20;
+
+/// How to run a node's control plane.
 pub struct Config {
+    /// The node's name.
     pub name: String,
+    /// The data directory.
     pub data: PathBuf,
+    /// Found a cluster, if the directory has none and every `join` peer answers that it has none.
     pub bootstrap: bool,
+    /// NAD addresses of other nodes. They are dialled at every start, beside the stored ones.
     pub join: Vec<String>,
+    /// The `host:port` at which other nodes reach each of this node's listeners.
     pub nads: Vec<String>,
+    /// How to reach other nodes.
     pub dialer: Dialer,
+    /// How many entries of the log lie between snapshots.
     pub snapshot_every: u64,
 }
 
+impl Config {
+    /// Checks the settings, and folds names and addresses to lower case.
+    fn checked(mut self) -> Result<Self, Error> {
+        let name = trunkline_proto::name::place(&self.name);
+        self.name = name.map_err(|error| Error::Config(format!("--name: {error}")))?;
+        for (flag, addresses) in [("--join", &mut self.join), ("--advertise", &mut self.nads)] {
+            for address in addresses {
+                let checked = tables::address(address);
+                *address = checked.map_err(|error| Error::Config(format!("{flag}: {error}")))?;
+            }
+        }
+        if self.nads.is_empty() {
+            return Err(Error::Config("the node has no NAD; give it a --nad".into()));
+        }
+        if self.snapshot_every == 0 {
+            return Err(Error::Config("snapshots cannot be 0 entries apart; use 1 or more".into()));
+        }
+        Ok(self)
+    }
+}
+
+/// Who a node is in this run.
 #[derive(Debug, Clone)]
 pub struct Identity {
+    /// The random id that the cluster got when it was founded.
     pub cluster_id: String,
+    /// Never repeats for a node's name: its Raft id times a million, plus its count of starts.
     pub incarnation: u64,
 }
 
-#[derive(Clone)]
-pub struct ControlPlane;
-
-impl ControlPlane {
-    pub async fn open(config: Config) -> Result<Self, Error> {
-        Err(Error::disk(&config.data, "storage is not built"))
-    }
-    pub fn peer_routes(&self, routes: Routes) -> Routes {
-        routes
-    }
-    pub fn control_routes(&self, routes: Routes, _: impl Interceptor + Clone + Send + Sync + 'static) -> Routes {
-        routes
-    }
-    pub async fn start(&self) -> Result<Identity, Error> {
-        Err(Error::damaged("".as_ref(), "storage is not built"))
-    }
-    pub fn on_tables(&self, f: impl Fn(&Arc<Tables>) + Send + Sync + 'static) {
-        f(&self.tables())
-    }
-    pub fn tables(&self) -> Arc<Tables> {
-        Arc::default()
-    }
-    pub fn leader(&self) -> Option<String> {
-        None
-    }
-    pub async fn failed(&self) -> Error {
-        Error::internal("the driver is not built")
-    }
-    pub async fn shutdown(&self) {}
+/// Locks a mutex even if a holder has panicked, which the driver reports by itself.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

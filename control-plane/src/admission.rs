@@ -1,0 +1,215 @@
+//! How a node gets into a cluster, and back into it: founding, joining, registering, promotion.
+
+use std::{collections::BTreeSet, path::Path, time::Duration};
+
+use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Code;
+use trunkline_proto::peer::{Envelope, JoinRequest, JoinResponse};
+
+use crate::{
+    Error,
+    group::{Kind, NoQuorum},
+    peer::{self, sender},
+    shared::Shared,
+    tables::{Action, VOTERS},
+};
+
+/// The Raft id of a cluster's first node.
+pub(crate) const FOUNDER: u64 = 1;
+
+/// The pause between attempts to join or register.
+const RETRY: Duration = Duration::from_millis(200);
+
+/// How long the member that was asked may take to add this node. It gives up sooner itself.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(6);
+
+/// How often a node that has no leader greets the others.
+const GREET_EVERY: Duration = Duration::from_secs(1);
+
+/// How often a node that is still waiting says why.
+const REMIND_EVERY: Duration = Duration::from_secs(10);
+
+/// Why an attempt gave the node no cluster.
+enum Setback {
+    /// Waiting may help.
+    Passing(String),
+    Final(Error),
+}
+
+/// Joins the cluster of a `--join` peer, or founds one if allowed, however long that takes.
+/// Returns the cluster's id and this node's Raft id.
+pub(crate) async fn find_cluster(shared: &Shared) -> Result<(String, u64), Error> {
+    let mut remind_at = Instant::now();
+    loop {
+        match attempt(shared).await {
+            Ok(place) => return Ok(place),
+            Err(Setback::Final(error)) => return Err(error),
+            Err(Setback::Passing(why)) if Instant::now() >= remind_at => {
+                tracing::warn!("cannot join a cluster yet, and will keep trying: {why}");
+                remind_at = Instant::now() + REMIND_EVERY;
+            }
+            Err(Setback::Passing(_)) => {}
+        }
+        sleep(RETRY).await;
+    }
+}
+
+async fn attempt(shared: &Shared) -> Result<(String, u64), Setback> {
+    let me = &shared.member;
+    let greet = |address| async move { (address, shared.peers.greet(address, None).await) };
+    let mut answers: FuturesUnordered<_> =
+        shared.join.iter().map(String::as_str).map(greet).collect();
+    let mut obstacles = Vec::new();
+    while let Some((address, answer)) = answers.next().await {
+        let obstacle = match answer {
+            Err(cause) => cause,
+            Ok(peer) if peer.directory_id == me.directory_id => continue,
+            Ok(peer) if !peer.cluster_id.is_empty() => match join(shared, address).await {
+                Err(Setback::Passing(cause)) => cause,
+                done => return done,
+            },
+            Ok(_) if !shared.bootstrap => "it has no cluster yet".into(),
+            // Nodes that are all given --bootstrap, and each other's addresses, found one cluster.
+            Ok(peer)
+                if peer.bootstrap
+                    && (&peer.name, &peer.directory_id) < (&me.name, &me.directory_id) =>
+            {
+                "it is about to found the cluster".into()
+            }
+            Ok(_) => continue,
+        };
+        obstacles.push(format!("{address}: {obstacle}"));
+    }
+    if !obstacles.is_empty() {
+        return Err(Setback::Passing(obstacles.join("; ")));
+    }
+    if !shared.bootstrap {
+        let alone = "--join names only this node itself; name another node, or add --bootstrap";
+        return Err(Setback::Final(Error::Config(alone.into())));
+    }
+    let cluster_id = uuid::Uuid::new_v4().to_string();
+    tracing::info!("founding cluster {cluster_id}");
+    Ok((cluster_id, FOUNDER))
+}
+
+async fn join(shared: &Shared, address: &str) -> Result<(String, u64), Setback> {
+    let me = shared.member.clone();
+    let request = JoinRequest {
+        version: peer::VERSION,
+        name: me.name,
+        directory_id: me.directory_id,
+        addresses: me.addresses,
+        platform: me.platform,
+    };
+    match timeout(JOIN_TIMEOUT, shared.peers.client(address).join(request)).await {
+        Ok(Ok(answer)) => {
+            let JoinResponse { cluster_id, raft_id, contacts } = answer.into_inner();
+            tracing::info!(
+                "joining cluster {cluster_id} through {address}, with Raft id {raft_id}"
+            );
+            shared.peers.heard_of(contacts);
+            Ok((cluster_id, raft_id))
+        }
+        Ok(Err(status)) if status.code() == Code::FailedPrecondition => {
+            Err(Setback::Final(Error::Refused(peer::cause(&status))))
+        }
+        Ok(Err(status)) => Err(Setback::Passing(peer::cause(&status))),
+        Err(_) => Err(Setback::Passing("it does not answer".into())),
+    }
+}
+
+/// Refuses a directory if `--join` peers answer for another cluster, and none for its own.
+pub(crate) async fn check_cluster(
+    shared: &Shared,
+    me: &Envelope,
+    path: &Path,
+    patience: Duration,
+) -> Result<(), Error> {
+    let greet = |address| async move {
+        let answer = timeout(patience, shared.peers.greet(address, Some(me.clone()))).await;
+        Some((address, answer.ok()?.ok()?))
+    };
+    let mut answers: FuturesUnordered<_> =
+        shared.join.iter().map(String::as_str).map(greet).collect();
+    let mut verdict = Ok(());
+    while let Some(answer) = answers.next().await {
+        let Some((address, peer)) = answer else { continue };
+        if peer.directory_id == shared.member.directory_id || peer.cluster_id.is_empty() {
+            continue;
+        }
+        if peer.cluster_id == me.cluster_id {
+            return Ok(());
+        }
+        let (path, ours, theirs) = (path.into(), me.cluster_id.clone(), peer.cluster_id);
+        verdict = Err(Error::OtherCluster { path, ours, peer: address.into(), theirs });
+    }
+    verdict
+}
+
+/// Catches up, registers this node's addresses, and makes it a voter if there are too few.
+pub(crate) async fn settle(shared: &Shared, me: &Envelope) {
+    while try_to_settle(shared, me).await.is_err() {
+        tracing::debug!("cannot register without a quorum");
+        sleep(RETRY).await;
+    }
+}
+
+async fn try_to_settle(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
+    shared.group.catch_up().await?;
+    let before = shared.tables().revision;
+    let register = Action::Register(shared.member.clone()).into_command();
+    if let Some(refusal) = shared.group.write(Kind::Ordinary, register).await?.refusal {
+        tracing::error!("cannot register this node's addresses: {}", refusal.message);
+    }
+    let tables = shared.tables();
+    let voters = || tables.nodes.iter().filter(|node| node.voter);
+    if voters().count() < VOTERS && voters().all(|node| node.raft_id != sender(me)) {
+        shared.group.write(Kind::Membership, Action::Promote(sender(me)).into_command()).await?;
+    }
+    let revision = shared.tables().revision;
+    if revision != before {
+        shared.peers.confirm(me, revision).await;
+    }
+    Ok(())
+}
+
+/// Logs who leads. While nobody does, greets the voters and the `--join` peers, which is how
+/// nodes that have moved find each other.
+pub(crate) async fn keep_in_touch(shared: &Shared, me: &Envelope) {
+    let mut leader = shared.group.leader.clone();
+    loop {
+        let current = *leader.borrow_and_update();
+        let changed = match current {
+            Some(id) => {
+                tracing::info!("the leader is {}", shared.peers.name(id));
+                leader.changed().await
+            }
+            None => tokio::select! {
+                changed = leader.changed() => changed,
+                () = search(shared, me) => Ok(()),
+            },
+        };
+        if changed.is_err() {
+            return;
+        }
+    }
+}
+
+/// Greets for ever.
+async fn search(shared: &Shared, me: &Envelope) {
+    let mut remind_at = Instant::now() + 2 * GREET_EVERY;
+    loop {
+        let tables = shared.tables();
+        let voters = tables.nodes.iter().filter(|node| node.voter && node.raft_id != sender(me));
+        let stored = voters.flat_map(|node| shared.peers.addresses(node.raft_id));
+        let addresses: BTreeSet<_> = stored.chain(shared.join.iter().cloned()).collect();
+        let greetings =
+            addresses.iter().map(|address| shared.peers.greet(address, Some(me.clone())));
+        tokio::join!(join_all(greetings), sleep(GREET_EVERY));
+        if Instant::now() >= remind_at {
+            tracing::warn!("no leader: the tables cannot change until most voters are connected");
+            remind_at = Instant::now() + 6 * REMIND_EVERY;
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Owns a data directory: locks it, and records whose it is.
+//!
+//! | Entry | Holds |
+//! |---|---|
+//! | `identity` | The [`Stamp`] |
+//! | `log/` | raft-engine's files, for every Raft group |
+//! | `tables.synced` | How far the tables' log has been synced |
+//! | `tables.snapshot` | The tables at some index of the log |
+//! | `tables.sled/` | The applied tables; it can be rebuilt |
+
+use std::{
+    fs::{self, DirBuilder, File, Permissions, TryLockError},
+    io,
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+use prost::Message;
+
+use super::sealed;
+use crate::Error;
+
+const STAMP: &str = "identity";
+
+/// What may lie in a directory that counts as empty.
+const HARMLESS: [&str; 3] = ["identity.new", "ca.pem", "lost+found"];
+
+/// An incarnation is the Raft id times this, plus the count of starts.
+const STARTS_PER_ID: u64 = 1_000_000;
+
+/// Whose directory this is.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Stamp {
+    #[prost(string, tag = "1")]
+    pub(crate) name: String,
+    /// Random, and stored before the first attempt to join, which makes attempts safe to repeat.
+    #[prost(string, tag = "2")]
+    pub(crate) directory_id: String,
+    /// Empty until the node has founded or joined a cluster.
+    #[prost(string, tag = "3")]
+    pub(crate) cluster_id: String,
+    #[prost(uint64, tag = "4")]
+    pub(crate) raft_id: u64,
+    /// How often the node has become ready.
+    #[prost(uint64, tag = "5")]
+    pub(crate) starts: u64,
+}
+
+impl Stamp {
+    pub(crate) fn has_cluster(&self) -> bool {
+        !self.cluster_id.is_empty()
+    }
+}
+
+pub(crate) struct Directory {
+    path: PathBuf,
+    stamp: Stamp,
+    _lock: File,
+}
+
+impl Directory {
+    /// Locks the directory for node `name`. One with no cluster is taken only if `may_be_new`.
+    pub(crate) fn open(path: &Path, name: &str, may_be_new: bool) -> Result<Self, Error> {
+        let disk = |error: io::Error| Error::disk(path, error);
+        if !may_be_new && !path.try_exists().map_err(disk)? {
+            return Err(Error::NoCluster(path.into()));
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| match error
+            .kind()
+        {
+            io::ErrorKind::AlreadyExists => Error::disk(path, "it is not a directory"),
+            _ => disk(error),
+        })?;
+        // Locking the directory itself leaves no file behind in one that proves not to be ours.
+        let lock = File::open(path).map_err(disk)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::Locked(path.into()),
+            TryLockError::Error(error) => disk(error),
+        })?;
+
+        let stamp = read_stamp(path)?;
+        if stamp.has_cluster() && stamp.name != name {
+            return Err(Error::OtherNode { path: path.into(), owner: stamp.name });
+        }
+        if !stamp.has_cluster() && !may_be_new {
+            return Err(Error::NoCluster(path.into()));
+        }
+        let mut directory = Self { path: path.into(), stamp, _lock: lock };
+        // A directory whose join was refused may try again under another name.
+        if directory.stamp.name != name {
+            // A mounted volume may belong to another user, and is usable all the same.
+            if let Err(error) = fs::set_permissions(path, Permissions::from_mode(0o700)) {
+                tracing::warn!("cannot make {path:?} private: {error}");
+            }
+            let directory_id = uuid::Uuid::new_v4().to_string();
+            directory.store(Stamp { name: name.into(), directory_id, ..Stamp::default() })?;
+            if let Err(error) = sealed::sync_parent(path) {
+                tracing::warn!("cannot sync the folder that holds {path:?}: {error}");
+            }
+        }
+        Ok(directory)
+    }
+
+    pub(crate) fn stamp(&self) -> &Stamp {
+        &self.stamp
+    }
+
+    pub(crate) fn record_cluster(&mut self, cluster_id: String, raft_id: u64) -> Result<(), Error> {
+        self.store(Stamp { cluster_id, raft_id, ..self.stamp.clone() })
+    }
+
+    /// Takes an incarnation that this node has never had.
+    pub(crate) fn next_incarnation(&mut self) -> Result<u64, Error> {
+        let starts = self.stamp.starts + 1;
+        let first = self.stamp.raft_id.checked_mul(STARTS_PER_ID);
+        let incarnation = first.and_then(|first| first.checked_add(starts));
+        let incarnation = incarnation.filter(|_| starts < STARTS_PER_ID);
+        let incarnation = incarnation.ok_or(Error::TooManyStarts(self.stamp.starts))?;
+        self.store(Stamp { starts, ..self.stamp.clone() })?;
+        Ok(incarnation)
+    }
+
+    fn store(&mut self, stamp: Stamp) -> Result<(), Error> {
+        sealed::write(&self.path.join(STAMP), &stamp.encode_to_vec())?;
+        self.stamp = stamp;
+        Ok(())
+    }
+}
+
+/// The directory's stamp, or a blank one if it is empty.
+fn read_stamp(directory: &Path) -> Result<Stamp, Error> {
+    let path = directory.join(STAMP);
+    if let Some(bytes) = sealed::read(&path)? {
+        return Stamp::decode(&bytes[..]).map_err(|error| Error::damaged(&path, error));
+    }
+    let disk = |error| Error::disk(directory, error);
+    for entry in fs::read_dir(directory).map_err(disk)? {
+        let name = entry.map_err(disk)?.file_name();
+        if !HARMLESS.iter().any(|harmless| name == *harmless) {
+            return Err(Error::NotOurs(directory.into()));
+        }
+    }
+    Ok(Stamp::default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_directory_is_private_locked_and_keeps_its_owner() {
+        let temp = tempfile::tempdir().unwrap();
+        let path = temp.path().join("a/data");
+        assert_eq!(Directory::open(&path, "n1", false).err(), Some(Error::NoCluster(path.clone())));
+        drop(Directory::open(&path, "mistyped", true).unwrap());
+
+        let mut directory = Directory::open(&path, "n1", true).unwrap();
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o700);
+        assert_eq!(Directory::open(&path, "n1", true).err(), Some(Error::Locked(path.clone())));
+        directory.record_cluster("c".into(), 3).unwrap();
+        assert_eq!(directory.next_incarnation(), Ok(3_000_001));
+        drop(directory);
+
+        let other = Error::OtherNode { path: path.clone(), owner: "n1".into() };
+        assert_eq!(Directory::open(&path, "n2", true).err(), Some(other));
+        assert_eq!(Directory::open(&path, "n1", false).unwrap().next_incarnation(), Ok(3_000_002));
+    }
+
+    #[test]
+    fn a_foreign_directory_is_left_untouched() {
+        let temp = tempfile::tempdir().unwrap();
+        fs::write(temp.path().join("thesis.txt"), "").unwrap();
+        let error = Directory::open(temp.path(), "n1", true).err();
+        assert_eq!(error, Some(Error::NotOurs(temp.path().into())));
+        assert_eq!(fs::read_dir(temp.path()).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn incarnations_never_run_into_the_next_raft_id() {
+        let temp = tempfile::tempdir().unwrap();
+        let mut directory = Directory::open(temp.path(), "n1", true).unwrap();
+        directory.stamp = Stamp { raft_id: 1, starts: 999_998, ..directory.stamp.clone() };
+        assert_eq!(directory.next_incarnation(), Ok(1_999_999));
+        assert_eq!(directory.next_incarnation(), Err(Error::TooManyStarts(999_999)));
+    }
+}

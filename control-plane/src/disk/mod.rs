@@ -1,0 +1,6 @@
+//! The data directory, and the one file format that is our own.
+
+mod directory;
+pub(crate) mod sealed;
+
+pub(crate) use directory::{Directory, Stamp};

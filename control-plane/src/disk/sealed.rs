@@ -1,0 +1,98 @@
+//! Files that are whole or refused: versioned, checksummed, synced, and renamed into place.
+//!
+//! The layout is the magic, the format and a CRC-32 (both big-endian), then the payload.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::Path,
+};
+
+use crate::Error;
+
+/// The version of everything in a data directory.
+pub(crate) const FORMAT: u32 = 1;
+
+const MAGIC: &[u8; 8] = b"TRUNKLN\n";
+
+/// The checksum covers the format, so that a flipped bit is not taken for a newer release.
+fn checksum(format: u32, payload: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&format.to_be_bytes());
+    hasher.update(payload);
+    hasher.finalize()
+}
+
+fn seal_as(format: u32, payload: &[u8]) -> Vec<u8> {
+    [MAGIC, &format.to_be_bytes()[..], &checksum(format, payload).to_be_bytes(), payload].concat()
+}
+
+pub(crate) fn seal(payload: &[u8]) -> Vec<u8> {
+    seal_as(FORMAT, payload)
+}
+
+/// The payload of what `seal` made. `path` names it in errors.
+pub(crate) fn unseal<'a>(path: &Path, bytes: &'a [u8]) -> Result<&'a [u8], Error> {
+    let parts = || {
+        let (format, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
+        let (sum, payload) = rest.split_first_chunk()?;
+        let format = u32::from_be_bytes(*format);
+        (u32::from_be_bytes(*sum) == checksum(format, payload)).then_some((format, payload))
+    };
+    match parts() {
+        Some((FORMAT, payload)) => Ok(payload),
+        Some((found, _)) => Err(Error::NewerFormat { path: path.into(), found, known: FORMAT }),
+        None => Err(Error::damaged(path, "its checksum is wrong")),
+    }
+}
+
+/// The file's payload, if there is such a file.
+pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>, Error> {
+    match fs::read(path) {
+        Ok(bytes) => Ok(Some(unseal(path, &bytes)?.to_vec())),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(Error::disk(path, error)),
+    }
+}
+
+/// Replaces the file. After a crash or a power loss it is the old one or the new one.
+pub(crate) fn write(path: &Path, payload: &[u8]) -> Result<(), Error> {
+    let replace = || {
+        let draft = path.with_added_extension("new");
+        let mut file = File::create(&draft)?;
+        file.write_all(&seal(payload))?;
+        file.sync_all()?;
+        fs::rename(draft, path)?;
+        sync_parent(path)
+    };
+    replace().map_err(|error| Error::disk(path, error))
+}
+
+/// Makes the name of a file or folder durable.
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_flipped_bit_or_cut_is_damage() {
+        let (path, whole) = (Path::new("f"), seal(b"payload"));
+        assert_eq!(unseal(path, &whole), Ok(&b"payload"[..]));
+        for at in 0..whole.len() {
+            let mut flipped = whole.clone();
+            flipped[at] ^= 4;
+            assert!(matches!(unseal(path, &flipped), Err(Error::Damaged { .. })), "{at}");
+            assert!(matches!(unseal(path, &whole[..at]), Err(Error::Damaged { .. })), "{at}");
+        }
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_by_name() {
+        let error = unseal(Path::new("f"), &seal_as(7, b"")).unwrap_err().to_string();
+        assert!(error.contains("has format 7"), "{error}");
+    }
+}

@@ -1,0 +1,260 @@
+//! Runs raft-rs: feeds it ticks, messages and requests, and does what it asks in a safe order.
+
+use std::time::Duration;
+
+use raft::{
+    INVALID_ID, ProgressState, RawNode, SnapshotStatus, StateRole,
+    eraftpb::{ConfChange, ConfChangeType, Entry, EntryType, Message, MessageType},
+};
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use super::{Event, Inbox, Machine, QUEUE, Replica, logger::logger, pending::Pending};
+use crate::Error;
+
+const TICK: Duration = Duration::from_millis(50);
+const HEARTBEAT_TICKS: usize = 2;
+
+/// A follower stands for election after between one and two times this: 400 to 800 ms.
+const ELECTION_TICKS: usize = 8;
+
+/// A learner that lacks nothing gets a heartbeat only once a second, so that an idle leader's work
+/// hardly grows with the cluster.
+const LEARNER_HEARTBEAT_TICKS: usize = 20;
+
+/// A learner never stands for election, so this is how it notices that its leader is gone.
+const LEARNER_SILENCE_TICKS: usize = 3 * LEARNER_HEARTBEAT_TICKS;
+
+/// How long a leader that is stopping waits for its successor.
+const HANDOVER: Duration = Duration::from_millis(500);
+
+pub(super) struct Driver<M: Machine> {
+    node: RawNode<Replica<M>>,
+    inbox: Inbox<M>,
+    send: Box<dyn FnMut(Message)>,
+    pending: Pending<M::Outcome>,
+    ticks: usize,
+    next_tick: Instant,
+}
+
+impl<M: Machine> Driver<M> {
+    pub(super) fn new(
+        id: u64,
+        replica: Replica<M>,
+        inbox: Inbox<M>,
+        send: Box<dyn FnMut(Message)>,
+    ) -> Result<Self, Error> {
+        let config = raft::Config {
+            id,
+            applied: replica.machine.applied(),
+            election_tick: ELECTION_TICKS,
+            heartbeat_tick: HEARTBEAT_TICKS,
+            pre_vote: true,
+            check_quorum: true,
+            max_size_per_msg: 1 << 20,
+            max_inflight_msgs: 32,
+            max_uncommitted_size: 128 << 20,
+            max_committed_size_per_ready: 4 << 20,
+            ..Default::default()
+        };
+        let mut node = RawNode::new(&config, replica, &logger()).map_err(Error::internal)?;
+        if node.raft.promotable() && node.raft.prs().is_singleton() {
+            node.campaign().map_err(Error::internal)?;
+        }
+        let next_tick = Instant::now() + TICK;
+        Ok(Self { node, inbox, send, pending: Pending::new(), ticks: 0, next_tick })
+    }
+
+    pub(super) async fn run(mut self, stop: CancellationToken) -> Result<(), Error> {
+        let result = self.serve(stop).await;
+        self.inbox.leader.send_replace(None);
+        self.inbox.requests.close();
+        while let Ok(request) = self.inbox.requests.try_recv() {
+            request.fail();
+        }
+        self.pending.fail_all();
+        result
+    }
+
+    async fn serve(&mut self, stop: CancellationToken) -> Result<(), Error> {
+        while !stop.is_cancelled() {
+            self.turn().await?;
+        }
+        if let Some(successor) = self.successor() {
+            self.node.transfer_leader(successor);
+            let deadline = Instant::now() + HANDOVER;
+            while self.leader().is_none_or(|id| id == self.node.raft.id)
+                && Instant::now() < deadline
+            {
+                self.turn().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Does all that Raft asks, then takes in whatever comes next. It returns within a tick.
+    async fn turn(&mut self) -> Result<(), Error> {
+        let has_leader = self.publish_leader();
+        self.pending.submit(&mut self.node, has_leader)?;
+        while self.node.has_ready() {
+            self.handle_ready()?;
+        }
+
+        tokio::select! {
+            Some(event) = self.inbox.events.recv() => self.handle_event(event)?,
+            Some(request) = self.inbox.requests.recv() => self.pending.add(request),
+            () = sleep_until(self.next_tick) => {}
+        }
+        // Whatever else is waiting shares the next sync.
+        for _ in 0..QUEUE {
+            let Ok(event) = self.inbox.events.try_recv() else { break };
+            self.handle_event(event)?;
+        }
+        while let Ok(request) = self.inbox.requests.try_recv() {
+            self.pending.add(request);
+        }
+        // Missed ticks are not made up: a node that was itself stalled must not blame its leader.
+        if Instant::now() >= self.next_tick {
+            self.next_tick = Instant::now() + TICK;
+            self.ticks += 1;
+            self.node.tick();
+        }
+        Ok(())
+    }
+
+    fn handle_event(&mut self, event: Event) -> Result<(), Error> {
+        match event {
+            Event::Message(message) => {
+                // A heartbeat commits only what its receiver has acknowledged.
+                if message.msg_type == MessageType::MsgHeartbeat
+                    && message.term >= self.node.raft.term
+                    && message.commit > self.node.raft.raft_log.last_index()
+                {
+                    let cause = "it lacks entries that this node once acknowledged";
+                    return Err(Error::damaged(self.node.store().log.path(), cause));
+                }
+                if let Err(error) = self.node.step(*message) {
+                    tracing::debug!("ignored a Raft message: {error}");
+                }
+            }
+            Event::Unreachable(id) => self.node.report_unreachable(id),
+            Event::SnapshotSent { to, arrived } => {
+                let status = if arrived { SnapshotStatus::Finish } else { SnapshotStatus::Failure };
+                self.node.report_snapshot(to, status);
+            }
+        }
+        Ok(())
+    }
+
+    /// The order of durability: nothing is acknowledged or applied before it is in the synced log.
+    fn handle_ready(&mut self) -> Result<(), Error> {
+        let mut ready = self.node.ready();
+        // A leader's messages promise nothing about its own disk, so they go out during its sync.
+        self.send_all(ready.take_messages());
+        if !ready.snapshot().is_empty() {
+            self.node.mut_store().install(ready.snapshot())?;
+        }
+        let committed = ready.take_committed_entries();
+        if ready.hs().is_some() || ready.must_sync() {
+            let sync = ready.must_sync() || changes_members(&committed);
+            let state = self.node.raft.hard_state();
+            self.node.mut_store().log.append(ready.entries(), &state, sync)?;
+        }
+        self.send_all(ready.take_persisted_messages());
+        ready.read_states().iter().for_each(|state| self.pending.read_at(state));
+        self.apply(committed)?;
+
+        let mut light = self.node.advance(ready);
+        let committed = light.take_committed_entries();
+        if light.commit_index().is_some() {
+            let state = self.node.raft.hard_state();
+            self.node.mut_store().log.append(&[], &state, changes_members(&committed))?;
+        }
+        self.send_all(light.take_messages());
+        self.apply(committed)?;
+        self.node.advance_apply();
+
+        self.pending.release_reads(self.node.store().machine.applied());
+        self.node.mut_store().compact_if_due()
+    }
+
+    fn apply(&mut self, entries: Vec<Entry>) -> Result<(), Error> {
+        let Some(last) = entries.last() else { return Ok(()) };
+        let mut outcomes = Vec::new();
+        for entry in &entries {
+            let outcome = self.node.mut_store().apply(entry)?;
+            outcomes.extend(outcome.map(|outcome| (&entry.context, outcome)));
+            if entry.entry_type != EntryType::EntryNormal {
+                self.follow_members()?;
+            }
+        }
+        self.node.mut_store().machine.commit(last.index)?;
+        outcomes.into_iter().for_each(|(context, outcome)| self.pending.applied(context, outcome));
+        Ok(())
+    }
+
+    /// Makes Raft's configuration agree with the machine's members.
+    fn follow_members(&mut self) -> Result<(), Error> {
+        for (node_id, votes) in self.node.store().machine.members() {
+            let conf = self.node.raft.prs().conf();
+            let change_type = match votes {
+                true if !conf.voters().contains(node_id) => ConfChangeType::AddNode,
+                false if !conf.learners().contains(&node_id) => ConfChangeType::AddLearnerNode,
+                _ => continue,
+            };
+            let change = ConfChange { change_type, node_id, ..Default::default() };
+            self.node.apply_conf_change(&change).map_err(Error::internal)?;
+        }
+        Ok(())
+    }
+
+    fn send_all(&mut self, messages: Vec<Message>) {
+        for mut message in messages {
+            match message.msg_type {
+                MessageType::MsgHeartbeat if self.may_skip_heartbeat(message.to) => continue,
+                MessageType::MsgSnapshot => message.set_snapshot(self.node.store().snapshot_now()),
+                _ => {}
+            }
+            (self.send)(message);
+        }
+    }
+
+    fn may_skip_heartbeat(&self, to: u64) -> bool {
+        let raft = &self.node.raft;
+        self.ticks % LEARNER_HEARTBEAT_TICKS >= HEARTBEAT_TICKS
+            && raft.prs().conf().learners().contains(&to)
+            && raft.prs().get(to).is_some_and(|learner| {
+                learner.state == ProgressState::Replicate
+                    && learner.committed_index == raft.raft_log.last_index()
+            })
+    }
+
+    fn leader(&self) -> Option<u64> {
+        let raft = &self.node.raft;
+        let heard = raft.election_elapsed < LEARNER_SILENCE_TICKS;
+        Some(raft.leader_id).filter(|&id| id != INVALID_ID && heard)
+    }
+
+    /// Tells the handle who leads, and returns whether anybody does.
+    fn publish_leader(&self) -> bool {
+        let leader = self.leader();
+        self.inbox.leader.send_if_modified(|known| std::mem::replace(known, leader) != leader);
+        leader.is_some()
+    }
+
+    /// If this node leads, the reachable voter that has the most of its log.
+    fn successor(&self) -> Option<u64> {
+        let raft = Some(&self.node.raft).filter(|raft| raft.state == StateRole::Leader)?;
+        let others = raft.prs().iter().filter(|&(&id, progress)| {
+            id != raft.id
+                && raft.prs().conf().voters().contains(id)
+                && progress.state == ProgressState::Replicate
+        });
+        others.max_by_key(|(_, progress)| progress.matched).map(|(&id, _)| id)
+    }
+}
+
+/// A node must never fall back to an older membership, so the commit of a change is synced.
+fn changes_members(entries: &[Entry]) -> bool {
+    entries.iter().any(|entry| entry.entry_type != EntryType::EntryNormal)
+}

@@ -1,0 +1,166 @@
+//! One Raft group, for any state machine.
+//!
+//! A [`Replica`] is what lies on disk, the driver is the thread that runs raft-rs over it, and a
+//! [`Group`] is the handle through which tasks propose and read.
+
+mod driver;
+mod log;
+mod logger;
+mod pending;
+mod replica;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use raft::eraftpb::Message;
+use tokio::{
+    sync::{Semaphore, mpsc, oneshot, watch},
+    time::{Instant, timeout_at},
+};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::replica::Replica;
+use self::{
+    driver::Driver,
+    pending::{Ask, Request},
+};
+use crate::Error;
+
+/// How long a write or a read waits for a quorum.
+const QUORUM_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// Requests and network events that may wait for the driver. Their senders wait when it is full.
+const QUEUE: usize = 256;
+
+/// The KiB that unanswered requests may hold. Further ones wait, within their deadline.
+const PENDING_KIB: u32 = 128 << 10;
+
+/// What even the smallest request counts for, so that at most 1,024 are pending.
+const REQUEST_KIB: u32 = PENDING_KIB / 1024;
+
+/// The state that a group replicates. It must apply the same commands alike on every node.
+pub(crate) trait Machine: Send + 'static {
+    /// What a command's proposer is told.
+    type Outcome: Send + 'static;
+
+    /// The last index given to `commit` or `restore`.
+    fn applied(&self) -> u64;
+
+    /// Each member's Raft id, and whether it votes. Raft's configuration follows this. Only a
+    /// command of [`Kind::Membership`] may change it, and for one member only.
+    fn members(&self) -> BTreeMap<u64, bool>;
+
+    /// Applies a command. It may come again, because proposals are repeated until they are seen.
+    fn apply(&mut self, command: &[u8]) -> Result<Self::Outcome, Error>;
+
+    /// Stores and publishes the state, now that all up to `index` is applied.
+    fn commit(&mut self, index: u64) -> Result<(), Error>;
+
+    /// The whole state.
+    fn snapshot(&self) -> Vec<u8>;
+
+    /// Replaces the state by a snapshot.
+    fn restore(&mut self, index: u64, snapshot: &[u8]) -> Result<(), Error>;
+}
+
+/// What a command may do.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    Ordinary,
+    /// Raft lets only one of these be under way at a time.
+    Membership,
+}
+
+/// What the network tells a group.
+pub(crate) enum Event {
+    Message(Box<Message>),
+    Unreachable(u64),
+    SnapshotSent { to: u64, arrived: bool },
+}
+
+/// No quorum answered in time.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct NoQuorum {
+    /// The command went to a leader, and may yet take effect.
+    pub(crate) proposed: bool,
+}
+
+/// A group's driver, as tasks see it.
+pub(crate) struct Group<M: Machine> {
+    requests: mpsc::Sender<Request<M::Outcome>>,
+    room: Arc<Semaphore>,
+    pub(crate) events: mpsc::Sender<Event>,
+    /// The Raft id of the leader, while there is a quorum.
+    pub(crate) leader: watch::Receiver<Option<u64>>,
+}
+
+/// The driver's ends of a group's channels.
+pub(crate) struct Inbox<M: Machine> {
+    requests: mpsc::Receiver<Request<M::Outcome>>,
+    events: mpsc::Receiver<Event>,
+    leader: watch::Sender<Option<u64>>,
+}
+
+impl<M: Machine> Group<M> {
+    pub(crate) fn new() -> (Self, Inbox<M>) {
+        let (requests, events) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
+        let leader = watch::channel(None);
+        let room = Arc::new(Semaphore::new(PENDING_KIB as usize));
+        (
+            Self { requests: requests.0, room, events: events.0, leader: leader.1 },
+            Inbox { requests: requests.1, events: events.1, leader: leader.0 },
+        )
+    }
+
+    /// Returns once this node has applied the command.
+    pub(crate) async fn write(&self, kind: Kind, command: Vec<u8>) -> Result<M::Outcome, NoQuorum> {
+        let (size, (reply, answer)) = (command.len(), oneshot::channel());
+        self.ask(size, Ask::Write { kind, command: command.into(), reply }, answer).await
+    }
+
+    /// Returns once this node has applied all that was committed before the call.
+    pub(crate) async fn catch_up(&self) -> Result<(), NoQuorum> {
+        let (reply, answer) = oneshot::channel();
+        let caught_up = self.ask(0, Ask::Read { index: None, reply }, answer).await;
+        caught_up.map_err(|_| NoQuorum { proposed: false })
+    }
+
+    async fn ask<T>(
+        &self,
+        size: usize,
+        ask: Ask<M::Outcome>,
+        answer: oneshot::Receiver<Result<T, NoQuorum>>,
+    ) -> Result<T, NoQuorum> {
+        let deadline = Instant::now() + QUORUM_TIMEOUT;
+        let kib = u32::try_from(size >> 10).unwrap_or(u32::MAX).clamp(REQUEST_KIB, PENDING_KIB);
+        let submit = async {
+            let room = self.room.clone().acquire_many_owned(kib).await.ok()?;
+            self.requests.send(Request::new(ask, deadline, room)).await.ok()
+        };
+        timeout_at(deadline, submit).await.ok().flatten().ok_or(NoQuorum { proposed: false })?;
+        // Only the driver knows whether it has proposed, so it gets time to say so.
+        match timeout_at(deadline + Duration::from_secs(1), answer).await {
+            Ok(Ok(answer)) => answer,
+            _ => Err(NoQuorum { proposed: true }),
+        }
+    }
+}
+
+/// Runs a group on the calling thread, until `stop` or a fatal error. `send` must not block.
+pub(crate) fn drive<M: Machine>(
+    id: u64,
+    replica: Replica<M>,
+    inbox: Inbox<M>,
+    send: impl FnMut(Message) + 'static,
+    stop: CancellationToken,
+) -> Result<(), Error> {
+    // A runtime of its own lets the thread wait on channels and a timer at once.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
+    let driver = Driver::new(id, replica, inbox, Box::new(send))?;
+    runtime.map_err(Error::internal)?.block_on(driver.run(stop))
+}
+
+/// The text of a caught panic. The storage libraries panic on some disk errors.
+pub(crate) fn panic_text(panic: &(dyn std::any::Any + Send)) -> &str {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic")
+}

@@ -1,0 +1,246 @@
+//! A node's copy of a group: the log, a snapshot, and the machine that they add up to.
+//!
+//! The log is cut only behind a synced snapshot, so the machine's own store is never the only copy.
+
+use std::{
+    path::{Path, PathBuf},
+    thread,
+};
+
+use protobuf::Message as _;
+use raft::{
+    GetEntriesContext, RaftState, StorageError,
+    eraftpb::{ConfChange, ConfState, Entry, EntryType, HardState, Snapshot},
+};
+
+use super::{
+    Kind, Machine,
+    log::{Log, Position},
+    panic_text,
+};
+use crate::{Error, disk::sealed};
+
+/// A snapshot is also taken after this many bytes of entries, however few they are.
+const SNAPSHOT_BYTES: usize = 16 << 20;
+
+pub(crate) struct Replica<M> {
+    pub(super) log: Log,
+    pub(super) machine: M,
+    snapshot_path: PathBuf,
+    snapshot_every: u64,
+    /// Where the snapshot on disk was taken.
+    snapshot_at: Position,
+    bytes_since_snapshot: usize,
+}
+
+impl<M: Machine> Replica<M> {
+    /// Opens the group's files in `directory`, and brings the machine up to what was committed.
+    pub(crate) fn open(
+        directory: &Path,
+        (group, name): (u64, &str),
+        machine: M,
+        snapshot_every: u64,
+    ) -> Result<Self, Error> {
+        let log_path = directory.join("log");
+        let open = || {
+            let mut replica = Self {
+                log: Log::open(&log_path, group, &directory.join(format!("{name}.synced")))?,
+                machine,
+                snapshot_path: directory.join(format!("{name}.snapshot")),
+                snapshot_every,
+                snapshot_at: Position::default(),
+                bytes_since_snapshot: 0,
+            };
+            replica.recover().map(|()| replica)
+        };
+        // raft-engine keeps the last block that a thread read, whichever log it came from, and
+        // panics on some damage. A thread of its own contains both.
+        thread::scope(|scope| scope.spawn(open).join())
+            .unwrap_or_else(|panic| Err(Error::damaged(&log_path, panic_text(&*panic))))
+    }
+
+    fn recover(&mut self) -> Result<(), Error> {
+        let base = self.log.base().index;
+        let snapshot = match self.read_snapshot() {
+            Ok(snapshot) => Some(snapshot),
+            // The log, with or without the machine's store, may still tell everything.
+            Err(Error::Damaged { path, cause }) if self.machine.applied() >= base => {
+                tracing::warn!("{path:?} is damaged ({cause}), and will be written anew");
+                None
+            }
+            Err(error) => return Err(error),
+        };
+        if let Some(snapshot) = &snapshot {
+            self.snapshot_at = position(snapshot);
+            if self.log.term(self.snapshot_at.index) != Some(self.snapshot_at.term) {
+                // The node stopped between storing a leader's snapshot and cutting its log.
+                self.log.compact(self.snapshot_at)?;
+            }
+            if self.machine.applied() < self.snapshot_at.index {
+                self.machine.restore(self.snapshot_at.index, &snapshot.data)?;
+            }
+        }
+
+        let applied = self.machine.applied();
+        if applied > self.log.last_index() {
+            let cause = format!("entry {applied} was applied, and is no longer there");
+            return Err(Error::damaged(self.log.path(), cause));
+        }
+        // The commit index is not always synced, but whatever was applied was committed.
+        let mut state = self.log.hard_state();
+        state.commit = state.commit.max(applied);
+        self.log.append(&[], &state, false)?;
+        for index in applied + 1..=state.commit {
+            self.apply(&self.log.entry(index)?)?;
+        }
+        self.machine.commit(state.commit)?;
+        if snapshot.is_none() { self.store_snapshot(&self.snapshot_now()) } else { Ok(()) }
+    }
+
+    /// The snapshot on disk. A log that was never cut needs none.
+    fn read_snapshot(&self) -> Result<Snapshot, Error> {
+        let path = &self.snapshot_path;
+        let snapshot = Snapshot::parse_from_bytes(&sealed::read(path)?.unwrap_or_default());
+        let snapshot = snapshot.map_err(|error| Error::damaged(path, error))?;
+        if position(&snapshot).index < self.log.base().index {
+            return Err(Error::damaged(path, "it is missing, or older than the log"));
+        }
+        Ok(snapshot)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.log.last_index() == 0
+    }
+
+    /// Begins a new group's history with a command that makes this node its only voter.
+    pub(crate) fn found(&mut self, command: Vec<u8>) -> Result<(), Error> {
+        let first = Entry { index: 1, term: 1, ..entry(Kind::Membership, command.into())? };
+        let state = HardState { term: 1, commit: 1, ..Default::default() };
+        self.log.append(std::slice::from_ref(&first), &state, true)?;
+        self.apply(&first)?;
+        self.machine.commit(1)
+    }
+
+    /// Applies a committed entry. Raft's own empty entries have no outcome.
+    pub(super) fn apply(&mut self, entry: &Entry) -> Result<Option<M::Outcome>, Error> {
+        self.bytes_since_snapshot += entry.data.len();
+        let command = match entry.entry_type {
+            EntryType::EntryNormal if entry.data.is_empty() => return Ok(None),
+            EntryType::EntryNormal => entry.data.clone(),
+            _ => ConfChange::parse_from_bytes(&entry.data).map_err(Error::internal)?.context,
+        };
+        self.machine.apply(&command).map(Some)
+    }
+
+    /// Takes a snapshot if one is due. The log is cut at the one before, so that a node which is
+    /// a little behind still gets entries.
+    pub(super) fn compact_if_due(&mut self) -> Result<(), Error> {
+        let previous = self.snapshot_at;
+        if self.machine.applied() - previous.index < self.snapshot_every
+            && self.bytes_since_snapshot < SNAPSHOT_BYTES
+        {
+            return Ok(());
+        }
+        self.store_snapshot(&self.snapshot_now())?;
+        self.log.compact(previous)
+    }
+
+    /// Replaces everything by the leader's snapshot.
+    pub(super) fn install(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
+        self.store_snapshot(snapshot)?;
+        self.log.compact(self.snapshot_at)?;
+        self.machine.restore(self.snapshot_at.index, &snapshot.data)?;
+        self.machine.commit(self.snapshot_at.index)
+    }
+
+    pub(super) fn snapshot_now(&self) -> Snapshot {
+        let mut snapshot = Snapshot { data: self.machine.snapshot().into(), ..Default::default() };
+        let metadata = snapshot.mut_metadata();
+        metadata.index = self.machine.applied();
+        metadata.term = self.log.term(metadata.index).expect("the log is cut behind the machine");
+        metadata.set_conf_state(self.conf_state());
+        snapshot
+    }
+
+    fn store_snapshot(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
+        sealed::write(&self.snapshot_path, &snapshot.write_to_bytes().map_err(Error::internal)?)?;
+        (self.snapshot_at, self.bytes_since_snapshot) = (position(snapshot), 0);
+        Ok(())
+    }
+
+    fn conf_state(&self) -> ConfState {
+        let members = self.machine.members();
+        let (voters, learners) = members.keys().partition(|id| members[id]);
+        ConfState { voters, learners, ..Default::default() }
+    }
+}
+
+/// The entry for a command. The machine decides what a membership command changes, so its
+/// `ConfChange` is only a wrapper, which makes Raft take such commands one at a time.
+pub(super) fn entry(kind: Kind, command: bytes::Bytes) -> Result<Entry, Error> {
+    let (entry_type, data) = match kind {
+        Kind::Ordinary => (EntryType::EntryNormal, command),
+        Kind::Membership => {
+            let wrapper = ConfChange { context: command, ..Default::default() };
+            (EntryType::EntryConfChange, wrapper.write_to_bytes().map_err(Error::internal)?.into())
+        }
+    };
+    Ok(Entry { entry_type, data, ..Default::default() })
+}
+
+fn position(snapshot: &Snapshot) -> Position {
+    Position { index: snapshot.get_metadata().index, term: snapshot.get_metadata().term }
+}
+
+impl<M: Machine> raft::Storage for Replica<M> {
+    fn initial_state(&self) -> raft::Result<RaftState> {
+        Ok(RaftState::new(self.log.hard_state(), self.conf_state()))
+    }
+
+    fn entries(
+        &self,
+        low: u64,
+        high: u64,
+        max_size: impl Into<Option<u64>>,
+        _: GetEntriesContext,
+    ) -> raft::Result<Vec<Entry>> {
+        if low <= self.log.base().index {
+            return Err(StorageError::Compacted.into());
+        }
+        let (max_size, mut size, mut entries) = (max_size.into().unwrap_or(u64::MAX), 0, vec![]);
+        for index in low..high {
+            let entry = self.log.entry(index).map_err(|error| StorageError::Other(error.into()))?;
+            size += u64::from(entry.compute_size());
+            if size > max_size && !entries.is_empty() {
+                break;
+            }
+            entries.push(entry);
+        }
+        Ok(entries)
+    }
+
+    fn term(&self, index: u64) -> raft::Result<u64> {
+        let compacted = index < self.log.base().index;
+        let missing = if compacted { StorageError::Compacted } else { StorageError::Unavailable };
+        Ok(self.log.term(index).ok_or(missing)?)
+    }
+
+    fn first_index(&self) -> raft::Result<u64> {
+        Ok(self.log.base().index + 1)
+    }
+
+    fn last_index(&self) -> raft::Result<u64> {
+        Ok(self.log.last_index())
+    }
+
+    /// Only a placeholder. The driver puts in a fresh snapshot as it sends the message, because
+    /// the one on disk may be older than its receiver's membership.
+    fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
+        let mut snapshot = Snapshot::default();
+        snapshot.mut_metadata().index = self.machine.applied();
+        Ok(snapshot)
+    }
+}
+
+#[cfg(test)]
+mod tests;

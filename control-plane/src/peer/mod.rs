@@ -1,0 +1,177 @@
+//! Talks to the other nodes: knows where they are, and carries Raft's messages to them.
+
+mod links;
+mod service;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    error::Error as _,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use futures_util::future::{join_all, select_ok};
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout,
+};
+use tonic::{Status, transport::Channel};
+use trunkline_proto::peer::{
+    ConfirmRequest, Contact, Envelope, GreetRequest, GreetResponse,
+    raft_service_client::RaftServiceClient,
+};
+
+pub(crate) use self::{links::Links, service::PeerService};
+use crate::{Dialer, lock, tables::View};
+
+/// The version of the protocol between control planes.
+pub(crate) const VERSION: u32 = 1;
+
+/// How long a write waits for the other nodes to apply it.
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// How long a node may take to answer a greeting, or to accept a stream.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Channels kept for reuse. At the limit all are forgotten, and made again when needed.
+const CHANNELS: usize = 1024;
+
+/// What is known of a member beyond the tables, which cannot tell of a move until the node that
+/// moved is back in.
+#[derive(Default)]
+struct Sighting {
+    /// The addresses that it gave itself.
+    announced: Vec<String>,
+    /// The addresses that another node gave for it.
+    reported: Vec<String>,
+    /// Notified when it is heard from.
+    alive: Arc<Notify>,
+}
+
+pub(crate) struct Peers {
+    dialer: Dialer,
+    view: watch::Receiver<View>,
+    channels: Mutex<HashMap<String, Channel>>,
+    sightings: Mutex<BTreeMap<u64, Sighting>>,
+}
+
+impl Peers {
+    pub(crate) fn new(dialer: Dialer, view: watch::Receiver<View>) -> Self {
+        Self { dialer, view, channels: Mutex::default(), sightings: Mutex::default() }
+    }
+
+    pub(crate) fn client(&self, address: &str) -> RaftServiceClient<Channel> {
+        let mut channels = lock(&self.channels);
+        if channels.len() >= CHANNELS {
+            channels.clear();
+        }
+        let channel = channels.entry(address.into()).or_insert_with(|| (self.dialer)(address));
+        RaftServiceClient::new(channel.clone())
+    }
+
+    /// Makes the next call to the address use a new connection.
+    fn hang_up(&self, address: &str) {
+        lock(&self.channels).remove(address);
+    }
+
+    pub(crate) fn hang_up_all(&self) {
+        lock(&self.channels).clear();
+    }
+
+    /// Notes what a member says of itself.
+    fn heard_from(&self, contact: Contact) {
+        let mut sightings = lock(&self.sightings);
+        let sighting = sightings.entry(contact.raft_id).or_default();
+        sighting.announced = contact.addresses;
+        sighting.alive.notify_one();
+    }
+
+    /// Notes what a member says of the others.
+    pub(crate) fn heard_of(&self, contacts: Vec<Contact>) {
+        let mut sightings = lock(&self.sightings);
+        for contact in contacts {
+            sightings.entry(contact.raft_id).or_default().reported = contact.addresses;
+        }
+    }
+
+    fn alive(&self, id: u64) -> Arc<Notify> {
+        lock(&self.sightings).entry(id).or_default().alive.clone()
+    }
+
+    /// Every address at which a member may answer, the likeliest first. Disabled NADs count.
+    pub(crate) fn addresses(&self, id: u64) -> Vec<String> {
+        let (view, sightings) = (self.view.borrow().clone(), lock(&self.sightings));
+        let (member, sighting) = (view.members.get(&id), sightings.get(&id));
+        let nads = view.tables.nads.iter().filter(|nad| member.is_some_and(|m| m.name == nad.node));
+        let all = (sighting.into_iter().flat_map(|sighting| &sighting.announced))
+            .chain(member.into_iter().flat_map(|member| &member.addresses))
+            .chain(nads.map(|nad| &nad.address))
+            .chain(sighting.into_iter().flat_map(|sighting| &sighting.reported));
+        let mut seen = BTreeSet::new();
+        all.filter(|address| seen.insert(*address)).cloned().collect()
+    }
+
+    /// Where each member listens, by its own latest word.
+    fn contacts(&self) -> Vec<Contact> {
+        let (view, sightings) = (self.view.borrow().clone(), lock(&self.sightings));
+        let contacts = view.members.iter().map(|(&raft_id, member)| {
+            let announced = sightings.get(&raft_id).map(|sighting| &sighting.announced);
+            let addresses = announced.filter(|list| !list.is_empty()).unwrap_or(&member.addresses);
+            Contact { raft_id, addresses: addresses.clone() }
+        });
+        contacts.collect()
+    }
+
+    /// A member's name, for the log.
+    pub(crate) fn name(&self, id: u64) -> String {
+        let name = self.view.borrow().members.get(&id).map(|member| member.name.clone());
+        name.unwrap_or_else(|| format!("the node with Raft id {id}"))
+    }
+
+    /// Asks who listens at an address. With an envelope, the two also swap addresses.
+    pub(crate) async fn greet(
+        &self,
+        address: &str,
+        envelope: Option<Envelope>,
+    ) -> Result<GreetResponse, String> {
+        let mut client = self.client(address);
+        let mut answer = answered(client.greet(GreetRequest { envelope })).await?.into_inner();
+        self.heard_of(std::mem::take(&mut answer.contacts));
+        Ok(answer)
+    }
+
+    /// Waits briefly for all other nodes to apply a revision, and names those that did not.
+    pub(crate) async fn confirm(&self, me: &Envelope, revision: u64) -> Vec<String> {
+        let tables = self.view.borrow().tables.clone();
+        let others = tables.nodes.iter().filter(|node| node.raft_id != sender(me));
+        let lagging = others.map(|node| async move {
+            let ask = |address: String| {
+                let envelope = Some(Envelope { to: node.raft_id, ..me.clone() });
+                let mut client = self.client(&address);
+                Box::pin(async move { client.confirm(ConfirmRequest { envelope, revision }).await })
+            };
+            let asks: Vec<_> = self.addresses(node.raft_id).into_iter().map(ask).collect();
+            let confirmed = !asks.is_empty()
+                && matches!(timeout(CONFIRM_TIMEOUT, select_ok(asks)).await, Ok(Ok(_)));
+            (!confirmed).then(|| node.name.clone())
+        });
+        join_all(lagging).await.into_iter().flatten().collect()
+    }
+}
+
+/// The Raft id of an envelope's sender.
+pub(crate) fn sender(envelope: &Envelope) -> u64 {
+    envelope.from.as_ref().map_or(0, |from| from.raft_id)
+}
+
+/// Awaits a call that should be answered at once, and puts its failure in words.
+async fn answered<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T, String> {
+    let answer = timeout(ANSWER_TIMEOUT, call).await.map_err(|_| "it does not answer")?;
+    answer.map_err(|status| cause(&status))
+}
+
+/// The root of a failed call, such as "Connection refused".
+pub(crate) fn cause(status: &Status) -> String {
+    let root = std::iter::successors(status.source(), |&error| error.source()).last();
+    root.map_or_else(|| status.message().into(), ToString::to_string).replace(char::is_control, " ")
+}

@@ -1,0 +1,196 @@
+//! Answers the other nodes. The listener has already checked that they hold the cluster key.
+
+use std::{path::Path, sync::Arc};
+
+use futures_util::stream::{self, BoxStream};
+use protobuf::Message as _;
+use raft::eraftpb::Message;
+use tokio::time::timeout;
+use tonic::{Request, Response, Status, Streaming};
+use trunkline_proto::peer::{
+    CarryRequest, CarryResponse, ConfirmRequest, ConfirmResponse, Envelope, GreetRequest,
+    GreetResponse, InstallRequest, InstallResponse, JoinRequest, JoinResponse,
+    raft_service_server::{RaftService, RaftServiceServer},
+};
+
+use super::{CONFIRM_TIMEOUT, VERSION, links::BATCH_BYTES, sender};
+use crate::{
+    MESSAGE_BYTES,
+    disk::sealed,
+    group::{Event, Kind},
+    shared::Shared,
+    tables::{Action, Member},
+};
+
+/// Well above the largest tables with their receipts.
+const SNAPSHOT_BYTES: usize = 256 << 20;
+
+#[derive(Clone)]
+pub(crate) struct PeerService(Arc<Shared>);
+
+impl PeerService {
+    pub(crate) fn server(shared: Arc<Shared>) -> RaftServiceServer<Self> {
+        // The largest request may come as the last message of a batch that was nearly full.
+        RaftServiceServer::new(Self(shared))
+            .max_decoding_message_size(MESSAGE_BYTES + 2 * BATCH_BYTES)
+    }
+
+    fn me(&self) -> Result<&Envelope, Status> {
+        if self.0.tasks.is_ending() {
+            return Err(stopping());
+        }
+        self.0.envelope.get().ok_or_else(|| Status::unavailable("it has not joined a cluster yet"))
+    }
+
+    /// Accepts only what a node of this cluster means for this node.
+    fn admit(&self, envelope: Option<Envelope>) -> Result<(), Status> {
+        let (envelope, me) = (envelope.unwrap_or_default(), self.me()?);
+        check_version(envelope.version)?;
+        if envelope.cluster_id != me.cluster_id {
+            let message = format!("it belongs to another cluster, {}", me.cluster_id);
+            return Err(Status::failed_precondition(message));
+        }
+        if envelope.to != sender(me) {
+            let message = format!("another node, {}, listens there", self.0.member.name);
+            return Err(Status::failed_precondition(message));
+        }
+        Ok(())
+    }
+
+    /// Hands a message to the driver, and waits while that is behind.
+    async fn deliver(&self, bytes: &[u8]) -> Result<(), Status> {
+        let message = Message::parse_from_bytes(bytes).map_err(malformed)?;
+        self.0.group.events.send(Event::Message(message.into())).await.map_err(|_| stopping())
+    }
+
+    /// Ends the work early if the control plane shuts down.
+    async fn until_stopped<T>(
+        &self,
+        work: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Status> {
+        self.0.tasks.unless_ended(work).await.unwrap_or_else(|| Err(stopping()))
+    }
+}
+
+#[tonic::async_trait]
+impl RaftService for PeerService {
+    type CarryStream = BoxStream<'static, Result<CarryResponse, Status>>;
+
+    async fn greet(
+        &self,
+        request: Request<GreetRequest>,
+    ) -> Result<Response<GreetResponse>, Status> {
+        let shared = &self.0;
+        let mut answer = GreetResponse {
+            name: shared.member.name.clone(),
+            directory_id: shared.member.directory_id.clone(),
+            cluster_id: shared.cluster_id.get().cloned().unwrap_or_default(),
+            bootstrap: shared.bootstrap,
+            contacts: Vec::new(),
+        };
+        if let Some(Envelope { cluster_id, from: Some(from), .. }) = request.into_inner().envelope
+            && cluster_id == answer.cluster_id
+        {
+            shared.peers.heard_from(from);
+            answer.contacts = shared.peers.contacts();
+        }
+        Ok(Response::new(answer))
+    }
+
+    async fn join(&self, request: Request<JoinRequest>) -> Result<Response<JoinResponse>, Status> {
+        let JoinRequest { version, name, directory_id, addresses, platform } = request.into_inner();
+        check_version(version)?;
+        let cluster_id = self.me()?.cluster_id.clone();
+        let member = Member { name: name.clone(), directory_id, addresses, platform };
+        let joined =
+            self.0.group.write(Kind::Membership, Action::Join(member).into_command()).await;
+        let receipt = joined.map_err(|_| Status::unavailable("its cluster has no quorum"))?;
+        if let Some(refusal) = receipt.refusal {
+            return Err(Status::failed_precondition(refusal.message));
+        }
+        let tables = self.0.tables();
+        let node = tables.nodes.iter().find(|node| node.name == name);
+        let raft_id = node.ok_or_else(|| Status::aborted("the node was removed again"))?.raft_id;
+        Ok(Response::new(JoinResponse { cluster_id, raft_id, contacts: self.0.peers.contacts() }))
+    }
+
+    async fn carry(
+        &self,
+        request: Request<Streaming<CarryRequest>>,
+    ) -> Result<Response<Self::CarryStream>, Status> {
+        let mut batches = request.into_inner();
+        let envelope = self.until_stopped(batches.message()).await?.unwrap_or_default().envelope;
+        self.admit(envelope.clone())?;
+        if let Some(from) = envelope.and_then(|envelope| envelope.from) {
+            self.0.peers.heard_from(from);
+        }
+        // Reading is the work of the answer's stream, so it ends with the call.
+        let service = self.clone();
+        let answer = async move {
+            let read = async {
+                while let Some(batch) = batches.message().await? {
+                    for message in batch.messages {
+                        service.deliver(&message).await?;
+                    }
+                }
+                Ok(CarryResponse {})
+            };
+            service.until_stopped(read).await
+        };
+        Ok(Response::new(Box::pin(stream::once(answer))))
+    }
+
+    async fn install(
+        &self,
+        request: Request<Streaming<InstallRequest>>,
+    ) -> Result<Response<InstallResponse>, Status> {
+        let mut chunks = request.into_inner();
+        let receive = async {
+            let first = chunks.message().await?.unwrap_or_default();
+            self.admit(first.envelope)?;
+            let mut bytes = first.chunk.to_vec();
+            while let Some(next) = chunks.message().await? {
+                if bytes.len() + next.chunk.len() > SNAPSHOT_BYTES {
+                    return Err(Status::resource_exhausted("the snapshot is too large"));
+                }
+                bytes.extend_from_slice(&next.chunk);
+            }
+            let unseal = move || sealed::unseal(Path::new("snapshot"), &bytes).map(<[u8]>::to_vec);
+            let message = tokio::task::spawn_blocking(unseal).await.map_err(malformed)?;
+            self.deliver(&message.map_err(|_| malformed("the snapshot is not whole"))?).await
+        };
+        self.until_stopped(receive).await?;
+        Ok(Response::new(InstallResponse {}))
+    }
+
+    async fn confirm(
+        &self,
+        request: Request<ConfirmRequest>,
+    ) -> Result<Response<ConfirmResponse>, Status> {
+        let ConfirmRequest { envelope, revision } = request.into_inner();
+        self.admit(envelope)?;
+        let mut view = self.0.view.clone();
+        let applied = view.wait_for(|view| view.tables.revision >= revision);
+        match timeout(CONFIRM_TIMEOUT, applied).await {
+            Ok(Ok(_)) => Ok(Response::new(ConfirmResponse {})),
+            _ => Err(Status::unavailable("it has not applied that revision")),
+        }
+    }
+}
+
+fn check_version(theirs: u32) -> Result<(), Status> {
+    if theirs == VERSION {
+        return Ok(());
+    }
+    Err(Status::failed_precondition(format!(
+        "it speaks protocol {VERSION}, and this node {theirs}; run the same release on both"
+    )))
+}
+
+fn stopping() -> Status {
+    Status::unavailable("it is shutting down")
+}
+
+fn malformed(cause: impl std::fmt::Display) -> Status {
+    Status::invalid_argument(format!("malformed Raft message: {cause}"))
+}

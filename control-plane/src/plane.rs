@@ -1,0 +1,298 @@
+//! A control plane's life: opening its directory, starting its driver, and shutting down.
+
+use std::{
+    env::consts::{ARCH, OS},
+    panic::{self, AssertUnwindSafe},
+    path::PathBuf,
+    sync::{Arc, Mutex, OnceLock},
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use tokio::{
+    runtime::Handle,
+    sync::{OnceCell, watch},
+    time::timeout,
+};
+use tokio_util::sync::CancellationToken;
+use tonic::service::{Interceptor, Routes, interceptor::InterceptedService};
+use trunkline_proto::{
+    peer::{Contact, Envelope},
+    v1::Tables,
+};
+
+use crate::{
+    Config, Error, Identity,
+    admission::{self, FOUNDER},
+    control::Control,
+    disk::{Directory, Stamp},
+    group::{self, Group, Inbox, Replica},
+    lock,
+    peer::{self, Links, PeerService, Peers},
+    shared::Shared,
+    tables::{self, Action, Member, TableMachine, View},
+    tasks::Tasks,
+};
+
+/// How long a restarted node tries to catch up before it is ready with the tables that it has.
+const CATCH_UP: Duration = Duration::from_secs(2);
+
+/// A node's share of the replicated tables. It is a handle: clones are cheap, and all alike.
+#[derive(Clone)]
+pub struct ControlPlane(Arc<Inner>);
+
+struct Inner {
+    shared: Arc<Shared>,
+    path: PathBuf,
+    publisher: Arc<Publisher>,
+    /// Used only on threads that may block. It is gone after `shutdown`.
+    disk: Mutex<Option<Disk>>,
+    identity: OnceCell<Identity>,
+    /// Cancelled once this run has caught up and registered.
+    settled: CancellationToken,
+    stop: CancellationToken,
+    failure: watch::Sender<Option<Error>>,
+}
+
+struct Disk {
+    /// What the driver needs, until it is started.
+    idle: Option<(Replica<TableMachine>, Inbox<TableMachine>)>,
+    driver: Option<JoinHandle<()>>,
+    /// Last, so that its lock outlives the open files.
+    directory: Directory,
+}
+
+type Listener = Box<dyn Fn(&Arc<Tables>) + Send + Sync>;
+
+/// Tells the node's listeners of new tables first, and everybody else after.
+#[derive(Default)]
+struct Publisher {
+    listeners: Mutex<Vec<Listener>>,
+    view: watch::Sender<View>,
+}
+
+impl Publisher {
+    fn publish(&self, view: &View) {
+        let listeners = lock(&self.listeners);
+        listeners.iter().for_each(|listener| listener(&view.tables));
+        self.view.send_replace(view.clone());
+    }
+}
+
+impl ControlPlane {
+    /// Creates, locks and checks the data directory, and loads the tables. It uses no network.
+    pub async fn open(config: Config) -> Result<Self, Error> {
+        let config = config.checked()?;
+        blocking(|| Inner::open(config)).await.map(|inner| Self(Arc::new(inner)))
+    }
+
+    /// Adds the service for other nodes. Serve it on every NAD before calling [`Self::start`],
+    /// and only to peers that have proved that they hold the cluster key.
+    pub fn peer_routes(&self, routes: Routes) -> Routes {
+        routes.add_service(PeerService::server(self.0.shared.clone()))
+    }
+
+    /// Adds the Control service, behind the node's check of credentials.
+    pub fn control_routes(
+        &self,
+        routes: Routes,
+        guard: impl Interceptor + Clone + Send + Sync + 'static,
+    ) -> Routes {
+        routes.add_service(InterceptedService::new(Control::server(self.0.shared.clone()), guard))
+    }
+
+    /// Founds, joins or rejoins the cluster, and returns when the node may report ready.
+    ///
+    /// A new node waits as long as it takes; a restarted one for about two seconds at most. The
+    /// future may be dropped at any point, and the call repeated.
+    pub async fn start(&self) -> Result<Identity, Error> {
+        tokio::select! {
+            biased;
+            () = self.0.stop.cancelled() => Err(Error::Stopped),
+            error = self.failed() => Err(error),
+            identity = self.0.identity.get_or_try_init(|| self.become_ready()) => identity.cloned(),
+        }
+    }
+
+    async fn become_ready(&self) -> Result<Identity, Error> {
+        let Inner { shared, path, settled, .. } = &*self.0;
+        let stamp = self.on_disk(|_, disk| Ok(disk.directory.stamp().clone())).await?;
+        let place = match stamp.has_cluster() {
+            true => None,
+            false => Some(admission::find_cluster(shared).await?),
+        };
+        let me = self.on_disk(|inner, disk| inner.launch(disk, place)).await?;
+        let catch_up = async {
+            match stamp.starts {
+                0 => settled.cancelled().await,
+                _ => drop(timeout(CATCH_UP, settled.cancelled()).await),
+            }
+            Ok(())
+        };
+        tokio::try_join!(admission::check_cluster(shared, &me, path, CATCH_UP), catch_up)?;
+        let incarnation = self.on_disk(|_, disk| disk.directory.next_incarnation()).await?;
+        Ok(Identity { cluster_id: me.cluster_id, incarnation })
+    }
+
+    /// Runs `work` to its end on a thread that may block, even if the caller goes away.
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Inner, &mut Disk) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let inner = self.0.clone();
+        blocking(move || work(&inner, lock(&inner.disk).as_mut().ok_or(Error::Stopped)?)).await
+    }
+
+    /// Calls `f` at once with the current tables, then with each newer version, in order, before
+    /// this node shows or confirms that version to anybody, [`Self::tables`] included. Changes that
+    /// are committed together come as one.
+    ///
+    /// `f` runs on Raft's thread, so it must be quick. It must not call `on_tables`.
+    pub fn on_tables(&self, f: impl Fn(&Arc<Tables>) + Send + Sync + 'static) {
+        let mut listeners = lock(&self.0.publisher.listeners);
+        f(&self.tables());
+        listeners.push(Box::new(f));
+    }
+
+    /// This node's copy of the tables. It is empty until the node has joined.
+    pub fn tables(&self) -> Arc<Tables> {
+        self.0.shared.tables()
+    }
+
+    /// The name of the node that leads, or `None` while this node is in touch with no quorum.
+    pub fn leader(&self) -> Option<String> {
+        let id = (*self.0.shared.group.leader.borrow())?;
+        self.0.shared.view.borrow().members.get(&id).map(|member| member.name.clone())
+    }
+
+    /// Resolves if the driver stops on a fatal error, such as a full disk.
+    pub async fn failed(&self) -> Error {
+        let mut failure = self.0.failure.subscribe();
+        let failure = failure.wait_for(Option::is_some).await;
+        failure.ok().and_then(|failure| failure.clone()).unwrap_or(Error::Stopped)
+    }
+
+    /// Hands over leadership if that is quick, ends all streams and tasks, and releases the
+    /// directory. Keep serving the peer routes until it returns, so that the handover can finish.
+    pub async fn shutdown(&self) {
+        self.0.stop.cancel();
+        let inner = self.0.clone();
+        let release = move || {
+            let mut disk = lock(&inner.disk);
+            if let Some(driver) = disk.as_mut().and_then(|disk| disk.driver.take()) {
+                // The thread reports its own failures.
+                let _ = driver.join();
+            }
+            *disk = None;
+            inner.shared.tasks.end();
+        };
+        let _ = tokio::task::spawn_blocking(release).await;
+        self.0.shared.tasks.end();
+        self.0.shared.tasks.ended().await;
+        self.0.shared.peers.hang_up_all();
+    }
+}
+
+impl Inner {
+    fn open(config: Config) -> Result<Self, Error> {
+        let Config { name, data: path, bootstrap, mut join, nads, dialer, snapshot_every } = config;
+        let directory = Directory::open(&path, &name, bootstrap || !join.is_empty())?;
+        let stamp = directory.stamp().clone();
+        join.retain(|address| !nads.contains(address));
+
+        let publisher = Arc::new(Publisher::default());
+        let publish = {
+            let publisher = publisher.clone();
+            move |view: &View| publisher.publish(view)
+        };
+        let machine = TableMachine::open(&path, &stamp.directory_id, publish)?;
+        let replica = Replica::open(&path, tables::GROUP, machine, snapshot_every)?;
+        if replica.is_empty() && stamp.starts > 0 {
+            return Err(Error::damaged(&path, "its Raft log is gone"));
+        }
+
+        let (group, inbox) = Group::new();
+        let (directory_id, platform) = (stamp.directory_id.clone(), format!("{OS}-{ARCH}"));
+        let shared = Shared {
+            member: Member { name, directory_id, addresses: nads, platform },
+            bootstrap,
+            join,
+            cluster_id: if stamp.has_cluster() { stamp.cluster_id.into() } else { OnceLock::new() },
+            envelope: OnceLock::new(),
+            group,
+            view: publisher.view.subscribe(),
+            peers: Arc::new(Peers::new(dialer, publisher.view.subscribe())),
+            tasks: Tasks::default(),
+        };
+        Ok(Self {
+            shared: Arc::new(shared),
+            path,
+            publisher,
+            disk: Mutex::new(Some(Disk { idle: Some((replica, inbox)), driver: None, directory })),
+            identity: OnceCell::new(),
+            settled: CancellationToken::new(),
+            stop: CancellationToken::new(),
+            failure: watch::Sender::new(None),
+        })
+    }
+
+    /// Records the node's place in a cluster if it is new, and starts the driver unless it runs.
+    fn launch(&self, disk: &mut Disk, place: Option<(String, u64)>) -> Result<Envelope, Error> {
+        let shared = &self.shared;
+        if let Some(me) = shared.envelope.get() {
+            return Ok(me.clone());
+        }
+        if let Some((cluster_id, raft_id)) = place
+            && !disk.directory.stamp().has_cluster()
+        {
+            disk.directory.record_cluster(cluster_id, raft_id)?;
+        }
+        let Stamp { cluster_id, raft_id, .. } = disk.directory.stamp().clone();
+        shared.cluster_id.get_or_init(|| cluster_id.clone());
+        let (mut replica, inbox) = disk.idle.take().ok_or(Error::Stopped)?;
+        if raft_id == FOUNDER && replica.is_empty() {
+            replica
+                .found(Action::found(cluster_id.clone(), shared.member.clone()).into_command())?;
+        }
+
+        let from = Some(Contact { raft_id, addresses: shared.member.addresses.clone() });
+        let me = Envelope { version: peer::VERSION, cluster_id, from, to: 0 };
+        let (peers, events) = (shared.peers.clone(), shared.group.events.clone());
+        let mut links = Links::new(peers, me.clone(), events, shared.tasks.clone());
+        let (stop, failure) = (self.stop.clone(), self.failure.clone());
+        let run = move || {
+            let drive = || group::drive(raft_id, replica, inbox, move |m| links.send(m), stop);
+            let result = panic::catch_unwind(AssertUnwindSafe(drive))
+                .unwrap_or_else(|panic| Err(Error::internal(group::panic_text(&*panic))));
+            failure.send_replace(result.err());
+        };
+        let driver = thread::Builder::new().name("raft-tables".into()).spawn(run);
+        disk.driver = Some(driver.map_err(Error::internal)?);
+        shared.envelope.get_or_init(|| me.clone());
+
+        let (shared, settled, envelope) = (shared.clone(), self.settled.clone(), me.clone());
+        let attend = async move {
+            let settle = async {
+                admission::settle(&shared, &envelope).await;
+                settled.cancel();
+            };
+            tokio::join!(settle, admission::keep_in_touch(&shared, &envelope));
+        };
+        self.shared.tasks.spawn_on(attend, &Handle::current());
+        Ok(me)
+    }
+}
+
+/// Without `shutdown`, everything still ends once the last handle is gone.
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.stop.cancel();
+        self.shared.tasks.end();
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work).await.map_err(Error::internal)?
+}

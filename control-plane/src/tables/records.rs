@@ -1,0 +1,108 @@
+//! What the tables' log, snapshots and store hold. These are stored formats: never reuse a tag.
+
+use prost::{Message, Oneof};
+use trunkline_proto::v1::{ApplyRequest, Difference, Tables};
+
+/// An entry of the log.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Command {
+    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5")]
+    pub(super) action: Option<Action>,
+}
+
+/// What a command does. Each is harmless when repeated.
+#[derive(Clone, PartialEq, Oneof)]
+pub(crate) enum Action {
+    /// Begins a cluster, with one voter.
+    #[prost(message, tag = "1")]
+    Found(Founding),
+    /// Adds a learner, under a new Raft id.
+    #[prost(message, tag = "2")]
+    Join(Member),
+    /// Renews a member's addresses.
+    #[prost(message, tag = "3")]
+    Register(Member),
+    /// Makes the learner of this Raft id a voter, if there are too few.
+    #[prost(uint64, tag = "4")]
+    Promote(u64),
+    #[prost(message, tag = "5")]
+    Edit(ApplyRequest),
+}
+
+impl Action {
+    pub(crate) fn found(cluster_id: String, founder: Member) -> Self {
+        Self::Found(Founding { cluster_id, founder: Some(founder) })
+    }
+
+    pub(crate) fn into_command(self) -> Vec<u8> {
+        Command { action: Some(self) }.encode_to_vec()
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Founding {
+    #[prost(string, tag = "1")]
+    pub(super) cluster_id: String,
+    #[prost(message, optional, tag = "2")]
+    pub(super) founder: Option<Member>,
+}
+
+/// What a node says of itself.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Member {
+    #[prost(string, tag = "1")]
+    pub(crate) name: String,
+    #[prost(string, tag = "2")]
+    pub(crate) directory_id: String,
+    #[prost(string, repeated, tag = "3")]
+    pub(crate) addresses: Vec<String>,
+    #[prost(string, tag = "4")]
+    pub(crate) platform: String,
+}
+
+/// How a command ended.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Receipt {
+    #[prost(string, tag = "1")]
+    pub(super) request_id: String,
+    #[prost(uint64, tag = "2")]
+    pub(crate) revision: u64,
+    #[prost(message, repeated, tag = "3")]
+    pub(crate) differences: Vec<Difference>,
+    #[prost(message, optional, tag = "4")]
+    pub(crate) refusal: Option<Refusal>,
+}
+
+/// Which rule a command broke.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Refusal {
+    /// Cause and cure.
+    #[prost(string, tag = "1")]
+    pub(crate) message: String,
+    /// The index of the change at fault.
+    #[prost(uint64, optional, tag = "2")]
+    pub(crate) change: Option<u64>,
+    /// The field at fault, or empty.
+    #[prost(string, tag = "3")]
+    pub(crate) field: String,
+}
+
+impl Refusal {
+    pub(super) fn new(field: &str, message: impl Into<String>) -> Self {
+        Self { message: message.into(), change: None, field: field.into() }
+    }
+}
+
+/// The whole state, or a part of it. Protobuf merges the parts, in order, into the whole.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Image {
+    #[prost(message, optional, tag = "1")]
+    pub(super) tables: Option<Tables>,
+    #[prost(uint64, tag = "2")]
+    pub(super) last_raft_id: u64,
+    #[prost(btree_map = "uint64, message", tag = "3")]
+    pub(super) members: std::collections::BTreeMap<u64, Member>,
+    /// Numbered in the order of their making.
+    #[prost(btree_map = "uint64, message", tag = "4")]
+    pub(super) receipts: std::collections::BTreeMap<u64, Receipt>,
+}

@@ -1,0 +1,177 @@
+//! The rules that one row must keep by itself, and its canonical form, in which rows that mean the
+//! same compare equal. The rules between rows are in `edit`.
+
+use std::net::Ipv6Addr;
+
+use trunkline_proto::{
+    name::{self, BadName, CLIENT_CLASS},
+    v1::{Class, Lid, Mode, Nad, Row, User, row::Kind},
+};
+
+use super::Refusal;
+
+const YEAR_MS: u64 = 365 * 24 * 60 * 60 * 1000;
+
+/// Checks a row, gives it its checked name, and folds the other names in it.
+pub(super) fn canonical(mut row: Row, name: &str) -> Result<Row, Refusal> {
+    match &mut row.kind {
+        Some(Kind::Lid(row)) => lid(row, name)?,
+        Some(Kind::Nad(row)) => nad(row, name)?,
+        Some(Kind::Class(row)) => class(row, name)?,
+        Some(Kind::User(row)) => user(row, name)?,
+        Some(Kind::Node(_)) | None => {}
+    }
+    Ok(row)
+}
+
+pub(super) fn require(holds: bool, field: &str, message: impl Into<String>) -> Result<(), Refusal> {
+    if holds { Ok(()) } else { Err(Refusal::new(field, message)) }
+}
+
+pub(super) fn in_field(field: &str) -> impl Fn(BadName) -> Refusal {
+    move |error| Refusal::new(field, error.to_string())
+}
+
+fn lid(lid: &mut Lid, name: &str) -> Result<(), Refusal> {
+    lid.name = name.into();
+    require(
+        !lid.nodes.is_empty(),
+        "nodes",
+        "it has no nodes; name one or more, or remove the LID",
+    )?;
+    for node in &mut lid.nodes {
+        *node = name::place(node).map_err(in_field("nodes"))?;
+    }
+    lid.nodes.sort();
+    lid.nodes.dedup();
+    Ok(())
+}
+
+fn nad(nad: &mut Nad, name: &str) -> Result<(), Refusal> {
+    nad.name = name.into();
+    nad.node = name::place(&nad.node).map_err(in_field("node"))?;
+    nad.address = address(&nad.address).map_err(|message| Refusal::new("address", message))?;
+    Ok(())
+}
+
+fn class(class: &mut Class, name: &str) -> Result<(), Refusal> {
+    class.name = name.into();
+    let reserved = "the name is reserved for processes that serve no class; choose another";
+    require(name != CLIENT_CLASS, "name", reserved)?;
+    if !class.on.is_empty() {
+        class.on = name::place(&class.on).map_err(in_field("on"))?;
+    }
+    match Mode::try_from(class.mode) {
+        Ok(Mode::Exec) => class.set_mode(Mode::Unspecified),
+        Ok(_) => {}
+        Err(_) => {
+            let cure = "use exec, lines, native, tcp or batch";
+            return Err(Refusal::new("mode", format!("there is no mode {}; {cure}", class.mode)));
+        }
+    }
+    pool(class)?;
+    command(class)
+}
+
+fn pool(class: &Class) -> Result<(), Refusal> {
+    let none = "max is 0, so nothing could start; use 1 or more, or disable the class";
+    require(class.most() >= 1, "max", none)?;
+    let min_idle = class.min_idle;
+    for (field, most) in [("max", class.most()), ("max_idle", class.most_idle())] {
+        if min_idle > most {
+            let cause = format!("min_idle ({min_idle}) is above {field} ({most})");
+            return Err(Refusal::new("min_idle", format!("{cause}; lower it, or raise {field}")));
+        }
+    }
+    for (field, ms) in
+        [("idle_timeout_ms", class.idle_timeout_ms), ("start_timeout_ms", class.start_timeout_ms)]
+    {
+        if ms.is_some_and(|ms| !(1..=YEAR_MS).contains(&ms)) {
+            let cause = format!("{} is out of range", field.trim_end_matches("_ms"));
+            return Err(Refusal::new(field, format!("{cause}; use between 1 ms and a year")));
+        }
+    }
+    Ok(())
+}
+
+fn command(class: &Class) -> Result<(), Refusal> {
+    let Some(program) = class.command.first() else {
+        let given = [
+            ("mode", class.mode() != Mode::Unspecified),
+            ("min_idle", class.min_idle > 0),
+            ("env", !class.env.is_empty()),
+            ("dir", !class.dir.is_empty()),
+            ("run_as", !class.run_as.is_empty()),
+        ];
+        return given.into_iter().find(|(_, given)| *given).map_or(Ok(()), |(field, _)| {
+            let cure = format!("add a command, or leave {field} out");
+            Err(Refusal::new(field, format!("{field} is set, but there is no command; {cure}")))
+        });
+    };
+    let empty = "the program's name is empty; begin the command with the program to run";
+    require(!program.trim().is_empty(), "command", empty)?;
+
+    let texts = (class.command.iter().map(|word| ("command", word)))
+        .chain(class.env.values().map(|value| ("env", value)))
+        .chain([("dir", &class.dir), ("run_as", &class.run_as)]);
+    for (field, text) in texts {
+        if text.contains('\0') {
+            let cause = format!("{field} holds a NUL character, which no program can be given");
+            return Err(Refusal::new(field, format!("{cause}; remove it")));
+        }
+    }
+    for key in class.env.keys() {
+        let plain = key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        if !plain || !key.starts_with(|c: char| !c.is_ascii_digit()) {
+            let cause = format!("{} is not a valid name for a variable", quoted(key));
+            let cure = "use letters, digits and \"_\", and do not start with a digit";
+            return Err(Refusal::new("env", format!("{cause}; {cure}")));
+        }
+    }
+    Ok(())
+}
+
+fn user(user: &mut User, name: &str) -> Result<(), Refusal> {
+    user.name = name.into();
+    let only = "the only user is \"anonymous\", who is anybody without a credential; use that name";
+    require(name == "anonymous", "name", only)?;
+    for (field, patterns) in [("call", &mut user.call), ("serve", &mut user.serve)] {
+        for pattern in patterns {
+            if name::class(&pattern.replace('*', "x")).is_err() {
+                let cause = format!("{} is not a valid pattern", quoted(pattern));
+                let cure = "write a class name, with \"*\" for any run of characters";
+                return Err(Refusal::new(field, format!("{cause}; {cure}")));
+            }
+            pattern.make_ascii_lowercase();
+        }
+    }
+    Ok(())
+}
+
+/// Checks a `host:port`, and folds it to lower case.
+pub(crate) fn address(text: &str) -> Result<String, String> {
+    let is_host = |host: &str| match host.strip_prefix('[').and_then(|h| h.strip_suffix(']')) {
+        Some(inner) => inner.parse::<Ipv6Addr>().is_ok(),
+        None => {
+            let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+            (1..=253).contains(&host.len()) && host.chars().all(plain)
+        }
+    };
+    let port = |port: &str| port.parse::<u16>().ok().filter(|&n| n > 0 && !port.starts_with('+'));
+    let parts = text.rsplit_once(':').and_then(|(host, digits)| Some((host, port(digits)?)));
+    match parts {
+        Some((host, port)) if is_host(host) => Ok(format!("{}:{port}", host.to_ascii_lowercase())),
+        _ => Err(format!(
+            "{} is not an address; write host:port, such as 10.0.0.1:7500 or [::1]:7500",
+            quoted(text)
+        )),
+    }
+}
+
+/// Outside text as it may stand in a message: escaped, and cut if long.
+fn quoted(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
