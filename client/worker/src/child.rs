@@ -225,7 +225,7 @@ pub(crate) struct Output {
 
 impl Output {
     /// No pipe holds more, so any more comes from a descendant that will not stop.
-    const PIPE_BYTES_MAX: usize = 1 << 20;
+    pub(crate) const PIPE_BYTES_MAX: usize = 1 << 20;
 
     fn new(pipe: PipeReader, finished: &CancellationToken) -> io::Result<Self> {
         let pipe = pipe::Receiver::from_owned_fd(pipe.into())?;

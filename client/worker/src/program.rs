@@ -4,7 +4,9 @@ use std::{
     collections::BTreeMap,
     env,
     ffi::{OsStr, OsString},
-    io,
+    fs::File,
+    io::{self, Read},
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
@@ -65,6 +67,10 @@ impl Program {
         self
     }
 
+    pub(crate) fn cannot_run(&self, reason: String) -> Error {
+        cannot_run(self.command.first().map_or(OsStr::new(""), OsString::as_os_str), reason)
+    }
+
     /// Finds the user, the directory and the executable.
     pub(crate) async fn resolve(self) -> Result<Runnable, Error> {
         let name = self.command.first().cloned().unwrap_or_default();
@@ -93,6 +99,7 @@ impl Program {
         env.extend(self.env);
         let search = env.get(OsStr::new("PATH")).map_or(DEFAULT_PATH.as_ref(), OsString::as_os_str);
         let path = locate(name, search, self.dir.as_deref().unwrap_or(Path::new("")))?;
+        check_script(&path)?;
         Ok(Runnable { path, command: self.command, env, dir: self.dir, account })
     }
 
@@ -133,6 +140,34 @@ fn locate(name: &OsStr, search: &OsStr, dir: &Path) -> Result<PathBuf, String> {
     }))
 }
 
+/// Finds the usual faults of a script, which the system reports only as a missing or bad file.
+fn check_script(path: &Path) -> Result<(), String> {
+    let mut head = Vec::new();
+    if File::open(path).and_then(|file| file.take(256).read_to_end(&mut head)).is_err() {
+        // A program may be executable without being readable.
+        return Ok(());
+    }
+    let Some(line) = head.strip_prefix(b"#!") else {
+        let is_text = !head.contains(&0);
+        return if is_text {
+            Err("it has no #! line; add one, such as #!/bin/sh".into())
+        } else {
+            Ok(())
+        };
+    };
+    let line = line.split(|&byte| byte == b'\n').next().unwrap_or_default();
+    if line.ends_with(b"\r") {
+        return Err("its #! line ends in a carriage return; give it Unix line endings".into());
+    }
+    let interpreter = line.split(u8::is_ascii_whitespace).find(|word| !word.is_empty());
+    match interpreter.map(|word| Path::new(OsStr::from_bytes(word))) {
+        Some(missing) if missing.is_absolute() && !missing.exists() => {
+            Err(format!("its interpreter {missing:?} is missing; install it, or mend the #! line"))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn cannot_run(name: &OsStr, reason: String) -> Error {
     Error::CannotRun { program: name.to_string_lossy().into_owned(), reason }
 }
@@ -163,11 +198,8 @@ impl Runnable {
     /// Puts a cure to the system's refusal to start the program.
     pub(crate) fn explain(&self, error: io::Error) -> Error {
         let cure = match error.raw_os_error().map(Errno::from_raw) {
-            Some(Errno::ENOENT) => {
-                "check that it is still there, and that its #! line names an installed interpreter \
-                 and has no carriage return"
-            }
-            Some(Errno::ENOEXEC) => "begin a script with a #! line, or build it for this machine",
+            Some(Errno::ENOENT) => "check that it, its loader and its working directory are there",
+            Some(Errno::ENOEXEC) => "build it for this machine",
             Some(Errno::EACCES | Errno::EPERM) => "let its user read and execute it",
             Some(Errno::EAGAIN | Errno::EMFILE | Errno::ENFILE | Errno::ENOMEM) => {
                 "raise the limits on processes, open files and memory, or run fewer at once"
@@ -180,13 +212,24 @@ impl Runnable {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
 
     #[tokio::test]
     async fn a_bad_program_gets_a_cause_and_a_cure() {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join("plain"), "").unwrap();
+        let script = |name: &str, text: &str| {
+            let path = dir.path().join(name);
+            std::fs::write(&path, text).unwrap();
+            std::fs::set_permissions(&path, PermissionsExt::from_mode(0o755)).unwrap();
+            Program::new([path])
+        };
         for (program, expected) in [
+            (script("bare", "echo\n"), "no #! line"),
+            (script("dos", "#!/bin/sh\r\necho\r\n"), "carriage return"),
+            (script("lost", "#! /no/such -x\n"), r#"interpreter "/no/such" is missing"#),
             (Program::new([""]), "the command is empty"),
             (Program::new(["no-such"]), r#"cannot run "no-such": not found in PATH; install"#),
             (Program::new(["tr a-z A-Z"]), "use sh -c"),
