@@ -1,1 +1,22 @@
+//! The client verbs of the `trunkline` command, built on the client library and the public API.
+//!
+//! This crate is a part of that command: its Rust interface may change in any release.
 
+mod admin;
+mod connect;
+mod context;
+mod duration;
+mod exit;
+mod input;
+mod output;
+mod signals;
+mod tables;
+mod verbs;
+
+pub use admin::Admin;
+pub use connect::Connect;
+pub use context::{Context, Starting, user_folder};
+pub use exit::{Usage, report};
+pub use output::note;
+pub use signals::Signals;
+pub use verbs::Verb;

@@ -1,0 +1,154 @@
+//! Asks the Control and Inspect services, at whichever node answers.
+
+use std::{cell::Cell, time::Duration};
+
+use anyhow::Result;
+use tokio::time::timeout;
+use tonic::{Code, Response, Status, Streaming};
+use trunkline_client::{Error, Options, Transport};
+use trunkline_proto::{
+    name::SpecificName,
+    v1::{
+        ApplyRequest, ApplyResponse, Delivered, Disposition, Failure, GetTablesRequest,
+        HostTypeRequest, HostTypeResponse, ListProcessesRequest, ListProcessesResponse,
+        LogsRequest, LogsResponse, StatusRequest, StatusResponse, StopProcessRequest, Tables,
+        WatchRequest, WatchResponse, control_service_client::ControlServiceClient,
+        inspect_service_client::InspectServiceClient, switch_service_client::SwitchServiceClient,
+    },
+};
+
+use crate::connect::unreached;
+
+const RESPONSE_BYTES_MAX: usize = 64 << 20;
+/// Longer than a node waits for a quorum, so that its own answer comes first.
+const ANSWER_WITHIN: Duration = Duration::from_secs(30);
+
+/// A request that breaks a rule of the tables. It means exit code 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{why}")]
+pub(crate) struct Refusal {
+    /// The index of the change at fault.
+    pub(crate) change: Option<usize>,
+    pub(crate) field: Option<String>,
+    pub(crate) why: String,
+}
+
+impl From<&Status> for Refusal {
+    fn from(status: &Status) -> Self {
+        let text = |key| status.metadata().get(key)?.to_str().ok();
+        Self {
+            change: text("trunkline-change").and_then(|index| index.parse().ok()),
+            field: text("trunkline-field").map(String::from),
+            why: status.message().into(),
+        }
+    }
+}
+
+/// The cluster, as its administrator sees it. It keeps to one node for as long as that one serves.
+pub struct Admin {
+    options: Options,
+    node: Cell<Option<Transport>>,
+}
+
+fn control(node: Transport) -> ControlServiceClient<Transport> {
+    ControlServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
+}
+
+fn inspect(node: Transport) -> InspectServiceClient<Transport> {
+    InspectServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
+}
+
+impl Admin {
+    pub fn new(options: Options) -> Self {
+        Self { options, node: Cell::new(None) }
+    }
+
+    /// Reads the tables: linearizably, or else the node's `local` copy.
+    pub async fn tables(&self, local: bool) -> Result<Tables> {
+        let read =
+            self.ask(async |node| control(node).get_tables(GetTablesRequest { local }).await);
+        Ok(read.await?.tables.unwrap_or_default())
+    }
+
+    /// Changes the tables, under one request id however often it has to ask.
+    pub async fn apply(&self, request: ApplyRequest) -> Result<ApplyResponse> {
+        let request = ApplyRequest { request_id: uuid::Uuid::new_v4().to_string(), ..request };
+        self.ask(async |node| control(node).apply(request.clone()).await).await
+    }
+
+    pub(crate) async fn watch(&self) -> Result<Streaming<WatchResponse>> {
+        self.ask(async |node| control(node).watch(WatchRequest {}).await).await
+    }
+
+    /// Describes every node, or only the `local` one.
+    pub async fn status(&self, local: bool) -> Result<StatusResponse> {
+        self.ask(async |node| inspect(node).status(StatusRequest { local }).await).await
+    }
+
+    /// Lists the processes of a class, or of every class if it is empty.
+    pub async fn processes(&self, class: &str, all: bool) -> Result<ListProcessesResponse> {
+        let request = ListProcessesRequest { local: false, class: class.into(), all };
+        self.ask(async |node| inspect(node).list_processes(request.clone()).await).await
+    }
+
+    pub(crate) async fn stop(&self, process: &SpecificName) -> Result<()> {
+        let request = StopProcessRequest { process: process.to_string() };
+        self.ask(async |node| inspect(node).stop_process(request.clone()).await).await.map(drop)
+    }
+
+    pub(crate) async fn logs(&self, request: &LogsRequest) -> Result<LogsResponse> {
+        self.ask(async |node| inspect(node).logs(request.clone()).await).await
+    }
+
+    pub(crate) async fn host(&self, name: &str) -> Result<HostTypeResponse> {
+        let request = HostTypeRequest { node: name.into() };
+        self.ask(async |node| SwitchServiceClient::new(node).host_type(request.clone()).await).await
+    }
+
+    /// Makes a request that is safe to repeat, and repeats it elsewhere if its node goes away.
+    async fn ask<T>(
+        &self,
+        request: impl AsyncFn(Transport) -> Result<Response<T>, Status>,
+    ) -> Result<T> {
+        let mut moves_left = self.options.servers().len();
+        let mut maybe_done = false;
+        let mut failure = loop {
+            let node = match self.node.take() {
+                Some(node) => node,
+                None => match self.options.channel().await {
+                    Ok(node) => node,
+                    Err(error) if maybe_done => break error.into(),
+                    Err(error) => return Err(unreached(error)),
+                },
+            };
+            let answer = timeout(ANSWER_WITHIN, request(node.clone())).await.unwrap_or_else(|_| {
+                Err(Status::deadline_exceeded("the node did not answer; try again, or another one"))
+            });
+            let failure = match answer {
+                Ok(response) => {
+                    self.node.set(Some(node));
+                    return Ok(response.into_inner());
+                }
+                Err(status)
+                    if matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) =>
+                {
+                    return Err(Refusal::from(&status).into());
+                }
+                Err(status) => Failure::from(Error::from(status)),
+            };
+            let node_left = matches!(
+                failure.disposition(),
+                Disposition::TransmissionError | Disposition::ShuttingDown
+            );
+            if !node_left || moves_left == 0 {
+                break failure;
+            }
+            maybe_done |= failure.delivered() != Delivered::No;
+            moves_left -= 1;
+        };
+        if maybe_done {
+            failure.set_delivered(Delivered::Unknown);
+        }
+        Err(Error::from(failure).into())
+    }
+}

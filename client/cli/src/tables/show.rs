@@ -1,0 +1,205 @@
+//! Shows rows as TOML, as JSON and as differences, all from one list of their fields.
+
+use serde_json::{Value, json};
+use trunkline_proto::v1::{Difference, Mode, Row, Tables, row::Kind};
+
+use crate::{duration::spell, output::is_active};
+
+pub(super) const MODES: [(&str, Mode); 5] = [
+    ("exec", Mode::Exec),
+    ("lines", Mode::Lines),
+    ("native", Mode::Native),
+    ("tcp", Mode::Tcp),
+    ("batch", Mode::Batch),
+];
+
+pub(crate) fn mode_name(mode: Mode) -> &'static str {
+    MODES.iter().find(|(_, known)| *known == mode).map_or("exec", |(name, _)| name)
+}
+
+/// A row, under the keys that a table file gives it.
+pub(crate) struct Shown {
+    pub(super) table: &'static str,
+    pub(super) name: String,
+    fields: Vec<Field>,
+}
+
+#[derive(PartialEq)]
+struct Field {
+    key: &'static str,
+    /// The value in force, which is the default unless the field is `set`.
+    value: Value,
+    set: bool,
+}
+
+fn field(key: &'static str, value: impl Into<Value>, set: bool) -> Field {
+    Field { key, value: value.into(), set }
+}
+
+fn text(key: &'static str, value: &str) -> Field {
+    field(key, value, !value.is_empty())
+}
+
+fn list(key: &'static str, value: &[String]) -> Field {
+    field(key, value, !value.is_empty())
+}
+
+fn enabled(disabled: bool) -> Field {
+    field("enabled", !disabled, disabled)
+}
+
+impl Shown {
+    pub(crate) fn of(row: &Kind) -> Self {
+        let (table, name, fields) = match row {
+            Kind::Node(node) => {
+                let voter = field("voter", node.voter, true);
+                ("node", &node.name, vec![voter, text("platform", &node.platform)])
+            }
+            Kind::Lid(lid) => {
+                ("lid", &lid.name, vec![list("nodes", &lid.nodes), enabled(lid.disabled)])
+            }
+            Kind::Nad(nad) => {
+                let (node, address) = (text("node", &nad.node), text("address", &nad.address));
+                ("nad", &nad.name, vec![node, address, enabled(nad.disabled)])
+            }
+            Kind::User(user) => {
+                ("user", &user.name, vec![list("call", &user.call), list("serve", &user.serve)])
+            }
+            Kind::Class(class) => {
+                let (idle, start) = (spell(class.idle_timeout()), spell(class.start_timeout()));
+                let fields = vec![
+                    list("command", &class.command),
+                    field("mode", mode_name(class.mode()), class.mode() != Mode::Unspecified),
+                    text("on", &class.on),
+                    field("max", class.most(), class.max.is_some()),
+                    field("min_idle", class.min_idle, class.min_idle > 0),
+                    field("max_idle", class.most_idle(), class.max_idle.is_some()),
+                    field("idle_timeout", idle, class.idle_timeout_ms.is_some()),
+                    field("start_timeout", start, class.start_timeout_ms.is_some()),
+                    field("env", json!(class.env), !class.env.is_empty()),
+                    text("dir", &class.dir),
+                    text("run_as", &class.run_as),
+                    enabled(class.disabled),
+                ];
+                ("class", &class.name, fields)
+            }
+        };
+        Self { table, name: name.clone(), fields }
+    }
+
+    pub(super) fn keys(&self) -> Vec<&'static str> {
+        self.fields.iter().map(|field| field.key).collect()
+    }
+
+    /// Every key, with the value in force, so that the shape never varies.
+    pub(crate) fn json(&self) -> Value {
+        let fields = self.fields.iter().map(|field| (field.key, field.value.clone()));
+        [("name", self.name.as_str().into())].into_iter().chain(fields).collect()
+    }
+
+    fn path(&self) -> String {
+        format!("{}.{}", self.table, toml_key(&self.name))
+    }
+
+    fn assignments(&self) -> Vec<String> {
+        let set = self.fields.iter().filter(|field| field.set);
+        set.map(|field| format!("{} = {}", field.key, toml_value(&field.value))).collect()
+    }
+}
+
+/// Every row of every table.
+pub(crate) fn rows(tables: &Tables) -> impl Iterator<Item = Kind> {
+    (tables.nodes.iter().cloned().map(Kind::Node))
+        .chain(tables.lids.iter().cloned().map(Kind::Lid))
+        .chain(tables.classes.iter().cloned().map(Kind::Class))
+        .chain(tables.users.iter().cloned().map(Kind::User))
+        .chain(tables.nads.iter().cloned().map(Kind::Nad))
+}
+
+/// The tables as a file that `apply` takes, here or in another cluster.
+pub(crate) fn export(tables: &Tables) -> String {
+    let mut text = String::from("# Trunkline tables. Load them with `trunkline apply -f FILE`.\n");
+    if !tables.nads.is_empty() {
+        text += "# NADs are comments, because the nodes of each cluster register their own.\n";
+    }
+    for row in rows(tables) {
+        let margin = match row {
+            Kind::Node(_) => continue,
+            Kind::Nad(_) => "# ",
+            _ => "",
+        };
+        let row = Shown::of(&row);
+        text += &format!("\n{margin}[{}]\n", row.path());
+        text.extend(row.assignments().iter().map(|line| format!("{margin}{line}\n")));
+    }
+    text
+}
+
+fn sides(difference: &Difference) -> [Option<Shown>; 2] {
+    let shown = |row: &Option<Row>| Some(Shown::of(row.as_ref()?.kind.as_ref()?));
+    [shown(&difference.before), shown(&difference.after)]
+}
+
+/// One line that says what happened to a row, or what would.
+pub(crate) fn describe(difference: &Difference, dry_run: bool) -> String {
+    let (verbs, row, details) = match sides(difference) {
+        [None, Some(row)] => (["added", "would add"], row.path(), row.assignments()),
+        [Some(row), None] => (["removed", "would remove"], row.path(), Vec::new()),
+        [Some(before), Some(after)] => {
+            let show = |field: &Field| match (field.set, &field.value) {
+                (true, value) | (_, value @ Value::Bool(_)) => toml_value(value),
+                (false, value) => format!("{} (default)", toml_value(value)),
+            };
+            let changed = (before.fields.iter().zip(&after.fields))
+                .filter(|(old, new)| old != new && (old.set || new.set))
+                .map(|(old, new)| format!("{} {} -> {}", old.key, show(old), show(new)));
+            (["changed", "would change"], after.path(), changed.collect())
+        }
+        [None, None] => (["changed", "would change"], "a table of a newer release".into(), vec![]),
+    };
+    let colon = if details.is_empty() { "" } else { ": " };
+    format!("{} {row}{colon}{}", verbs[usize::from(dry_run)], details.join(", "))
+}
+
+pub(crate) fn difference_json(difference: &Difference) -> Value {
+    let [before, after] = sides(difference);
+    let row = after.as_ref().or(before.as_ref());
+    json!({
+        "table": row.map(|row| row.table),
+        "name": row.map(|row| &row.name),
+        "before": before.as_ref().map(Shown::json),
+        "after": after.as_ref().map(Shown::json),
+    })
+}
+
+/// A TOML string that stays on one line and holds nothing that a terminal would obey.
+pub(super) fn quote(text: &str) -> String {
+    let mut quoted = String::from('"');
+    for c in text.chars() {
+        match c {
+            '"' | '\\' | '\n' | '\t' => quoted.extend(c.escape_default()),
+            c if is_active(c) => quoted += &format!("\\u{:04X}", u32::from(c)),
+            c => quoted.push(c),
+        }
+    }
+    quoted + "\""
+}
+
+pub(super) fn toml_key(key: &str) -> String {
+    let bare = key.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+    if bare && !key.is_empty() { key.into() } else { quote(key) }
+}
+
+fn toml_value(value: &Value) -> String {
+    match value {
+        Value::String(text) => quote(text),
+        Value::Array(items) => {
+            format!("[{}]", items.iter().map(toml_value).collect::<Vec<_>>().join(", "))
+        }
+        Value::Object(pairs) if !pairs.is_empty() => {
+            let pairs = pairs.iter().map(|(k, v)| format!("{} = {}", toml_key(k), toml_value(v)));
+            format!("{{ {} }}", pairs.collect::<Vec<_>>().join(", "))
+        }
+        other => other.to_string(),
+    }
+}

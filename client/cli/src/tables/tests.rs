@@ -1,0 +1,159 @@
+use serde_json::json;
+use trunkline_proto::v1::{Class, Difference, Lid, Mode, Nad, Row, Tables, User, row::Kind};
+
+use super::*;
+
+const SAMPLE: &str = r#"[lid.gpu]
+nodes = ["n2", "n3"]
+
+[class.upper]
+command = ["tr", "a-z", "A-Z"]
+mode = "lines"
+on = "gpu"
+max = 0x10
+idle_timeout = "1m"
+env = { Lang = "C" }
+
+[user.anonymous]
+call = ["report-*"]
+
+[nad.spare]
+node = "n1"
+address = "127.0.0.1:7600"
+enabled = false
+"#;
+
+fn parse(text: &str) -> Vec<Kind> {
+    TableFile::parse("t.toml", text.as_bytes()).unwrap().rows().collect()
+}
+
+fn strings<const N: usize>(items: [&str; N]) -> Vec<String> {
+    items.map(String::from).into()
+}
+
+#[test]
+fn a_file_gives_its_rows_in_order() {
+    let class = Class {
+        name: "upper".into(),
+        command: strings(["tr", "a-z", "A-Z"]),
+        mode: Mode::Lines.into(),
+        on: "gpu".into(),
+        max: Some(16),
+        idle_timeout_ms: Some(60_000),
+        env: [("Lang".into(), "C".into())].into(),
+        ..Class::default()
+    };
+    let address = "127.0.0.1:7600".into();
+    let expected = [
+        Kind::Lid(Lid { name: "gpu".into(), nodes: strings(["n2", "n3"]), disabled: false }),
+        Kind::Class(class),
+        Kind::User(User { name: "anonymous".into(), call: strings(["report-*"]), serve: vec![] }),
+        Kind::Nad(Nad { name: "spare".into(), node: "n1".into(), address, disabled: true }),
+    ];
+    assert_eq!(parse(SAMPLE), expected);
+}
+
+#[test]
+fn letter_case_does_not_count_in_names() {
+    let words = ["class", "upper", "gpu", "n2", "n1", "lines", "command", "report", "anonymous"];
+    let shouted =
+        words.iter().fold(SAMPLE.to_string(), |text, w| text.replace(w, &w.to_uppercase()));
+    assert_eq!(parse(&shouted), parse(SAMPLE));
+}
+
+#[test]
+fn a_flaw_is_named_with_line_key_and_cure() {
+    for (text, line, key, cure) in [
+        ("[class.a]\ncomand = []", 2, "class.a.comand", "did you mean \"command\"?"),
+        ("[class.a]\nzzz = 1", 2, "class.a.zzz", "use one of command, mode"),
+        ("\n[clas.a]", 2, "clas", "did you mean \"class\"?"),
+        ("[class.a]\ncommand = \"tr a b\"", 2, "command", r#"command = ["tr", "a", "b"]"#),
+        ("[class.a]\ncommand = \"a | b\"", 2, "command", r#"["sh", "-c", "a | b"]"#),
+        ("[class.a]\ncommand = [\"sleep\", 1]", 2, "command", "each in quotes"),
+        ("[lid.a]\nnodes = \"n1, n2\"", 2, "lid.a.nodes", r#"nodes = ["n1", "n2"]"#),
+        ("[lid.a]\nnodes = [\"n 1\"]", 2, "lid.a.nodes", "use only the letters"),
+        ("[class.a]\n\nidle_timeout = 60", 3, "idle_timeout", "\"60s\""),
+        ("[class.a]\nidle_timeout = \"60\"", 2, "idle_timeout", "a number and a unit"),
+        ("[class.a]\nmax = -1", 2, "class.a.max", "whole number"),
+        ("[class.a]\nmode = \"line\"", 2, "class.a.mode", "did you mean \"lines\"?"),
+        ("[class.a]\nenabled = \"no\"", 2, "enabled", "true or false"),
+        ("[class.a]\ndisabled = true", 2, "disabled", "enabled = false"),
+        ("[class.a.env]\n\nPORT = 80", 3, "class.a.env.PORT", "in quotes"),
+        ("[class.report.daily]", 1, "class.report.daily", "[class.\"report.daily\"]"),
+        ("[class.a]\n[CLASS.A]", 2, "class.A", "line 1 has the same name"),
+        ("[class.a]\nmax = 1\nMAX = 2", 3, "class.a.MAX", "line 2 has the same name"),
+        ("[class.a]\n[class.a]", 2, "[class.a]", "keep only one"),
+        ("[[class]]\nname = \"a\"", 1, "class", "[class.NAME]"),
+        ("[class]\nmax = 1", 2, "class.max", "[class.NAME]"),
+        ("max = 1", 1, "max", "in no row"),
+        ("[class.\"a b\"]", 1, "class.\"a b\"", "use only the letters"),
+        ("[class.a]\nmode = “exec”", 2, "mode", "straight quotes"),
+        ("[class.a]\nmode = exec", 2, "mode", "write TOML"),
+    ] {
+        let error = TableFile::parse("t.toml", text.as_bytes()).err().expect(text).0;
+        assert!(error.starts_with(&format!("t.toml, line {line}: ")), "{text:?}: {error}");
+        assert!(error.contains(key) && error.contains(cure), "{text:?}: {error}");
+    }
+}
+
+#[test]
+fn a_refusal_by_the_cluster_points_at_its_line() {
+    let file = TableFile::parse("t.toml", SAMPLE.as_bytes()).unwrap();
+    let blame = |index, field| file.blame(index, field, "no").0;
+    assert_eq!(blame(Some(1), Some("on")), "t.toml, line 7: class.upper.on: no");
+    let idle = "t.toml, line 9: class.upper.idle_timeout: no";
+    assert_eq!(blame(Some(1), Some("idle_timeout_ms")), idle);
+    assert_eq!(blame(Some(3), Some("disabled")), "t.toml, line 18: nad.spare.enabled: no");
+    assert_eq!(blame(Some(1), Some("min_idle")), "t.toml, line 4: class.upper: no");
+    assert_eq!(file.blame(Some(0), None, "LID gpu: no").0, "t.toml, line 1: lid.gpu: no");
+    assert_eq!(blame(Some(9), None), "t.toml: no");
+}
+
+#[test]
+fn an_export_reads_back_without_its_nads() {
+    let awkward = "a \"b\" \\ 'c'\r\n\t\u{1b}\u{7f}\u{202e} é";
+    let full = Class {
+        name: "report.daily".into(),
+        command: strings(["echo", awkward, ""]),
+        mode: Mode::Exec.into(),
+        on: "gpu".into(),
+        max: Some(4),
+        min_idle: 1,
+        max_idle: Some(0),
+        idle_timeout_ms: Some(1500),
+        start_timeout_ms: Some(30_000),
+        disabled: true,
+        env: [("A.B".into(), awkward.into()), ("a".into(), String::new())].into(),
+        dir: "/srv".into(),
+        run_as: "Nobody".into(),
+    };
+    let tables = Tables {
+        lids: vec![Lid { name: "gpu".into(), nodes: strings(["n1"]), disabled: true }],
+        classes: vec![Class { name: "bare".into(), ..Class::default() }, full],
+        users: vec![User { name: "anonymous".into(), call: strings(["*"]), serve: strings(["a"]) }],
+        nads: vec![Nad { name: "n1".into(), address: awkward.into(), ..Nad::default() }],
+        ..Tables::default()
+    };
+    let text = export(&tables);
+    assert!(text.contains("\n[class.bare]\n\n") && text.contains("\n# [nad.n1]\n"), "{text}");
+    let without_nads = Tables { nads: vec![], ..tables };
+    assert_eq!(parse(&text), rows(&without_nads).collect::<Vec<_>>());
+}
+
+#[test]
+fn differences_say_what_changed() {
+    let row = |text: &str| parse(text).pop().map(|kind| Row { kind: Some(kind) });
+    let between = |before, after| Difference { before: row(before), after: row(after) };
+    let (old, new) = ("[class.a]\non = 'n1'", "[class.a]\non = 'n1'\nmax = 8\nenabled = false");
+    assert_eq!(describe(&between("", old), false), "added class.a: on = \"n1\"");
+    assert_eq!(describe(&between(old, ""), true), "would remove class.a");
+    assert_eq!(
+        describe(&between(old, new), false),
+        "changed class.a: max 4 (default) -> 8, enabled true -> false"
+    );
+    let after = json!({"name": "g", "nodes": ["n1"], "enabled": true});
+    assert_eq!(
+        difference_json(&between("", "[lid.g]\nnodes = ['n1']")),
+        json!({"table": "lid", "name": "g", "before": null, "after": after})
+    );
+}

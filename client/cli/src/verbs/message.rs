@@ -1,0 +1,157 @@
+//! `call`, `send` and `alarm`.
+
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use trunkline_client::{Client, Disposition, Outgoing, Pending};
+use trunkline_proto::{name::SpecificName, v1::Failure};
+
+use super::lines;
+use crate::{
+    Connect, Signals, Usage, duration, input,
+    output::{self, one_line},
+};
+
+/// How to send, for calls and one-way messages alike.
+#[derive(clap::Args)]
+struct Terms {
+    /// Give up after this long, such as 500ms or 2m
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration::timeout)]
+    timeout: Duration,
+    /// Fail at once unless a process is free: start none, and wait for none
+    #[arg(long)]
+    no_wait: bool,
+    /// Try up to N more times after a passing failure, even if the work may then run twice
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    retry: u32,
+    /// Add a header; may be repeated
+    #[arg(short = 'H', long = "header", value_name = "KEY=VALUE", value_parser = super::pair)]
+    headers: Vec<(String, String)>,
+}
+
+impl Terms {
+    fn on<T>(&self, message: Outgoing<T>) -> Outgoing<T> {
+        let message = message.timeout(self.timeout).retry(self.retry).headers(self.headers.clone());
+        if self.no_wait { message.no_wait() } else { message }
+    }
+}
+
+#[derive(clap::Args)]
+struct Message {
+    /// Who gets it: CLASS, CLASS@NODE, CLASS@LID, or the name of one process
+    #[arg(value_name = "ADDR", value_parser = super::address)]
+    to: String,
+    /// What to send [default: standard input]
+    #[arg(allow_negative_numbers = true)]
+    body: Option<OsString>,
+}
+
+async fn body(argument: Option<OsString>, client: &Client) -> Result<Vec<u8>> {
+    if let Some(argument) = argument {
+        return Ok(argument.into_vec());
+    }
+    input::prompt("the body");
+    let limit = client.max_body_bytes();
+    let read = input::at_most(limit, input::stdin()).await.context("cannot read standard input")?;
+    Ok(read.ok_or_else(|| too_long(limit))?)
+}
+
+pub(super) fn too_long(limit: usize) -> Failure {
+    let why =
+        format!("the body is over the limit of {limit} bytes; stream it with `trunkline connect`");
+    Failure::refused(Disposition::MessageTooLong, why)
+}
+
+/// Waits for a result. A signal withdraws the request, and a second gives up on hearing how it ended.
+async fn result<T>(message: Outgoing<T>) -> Result<T> {
+    let mut signals = Signals::catch()?;
+    let mut pending: Pending<T> = message.start();
+    for _ in 0..2 {
+        tokio::select! {
+            result = &mut pending => return Ok(result?),
+            () = signals.next() => pending.rescind(),
+        }
+    }
+    bail!(lines::interrupted())
+}
+
+#[derive(clap::Args)]
+pub struct Call {
+    #[command(flatten)]
+    message: Message,
+    #[command(flatten)]
+    terms: Terms,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Call {
+    pub(crate) async fn run(self) -> Result<()> {
+        let client = self.connect.client().await?;
+        let body = body(self.message.body, &client).await?;
+        let reply = result(self.terms.on(client.call(self.message.to, body))).await?;
+        output::body(&reply.body).await
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Send {
+    #[command(flatten)]
+    message: Message,
+    /// Send each line of standard input as a message, without waiting for the one before
+    #[arg(long, conflicts_with = "body")]
+    lines: bool,
+    /// If a message to one process fails, fail the sequenced ones behind it, so that it sees no gap
+    #[arg(long, conflicts_with_all = ["marker", "retry"])]
+    sequenced: bool,
+    /// If a message to one process fails, fail every message behind it
+    #[arg(long, conflicts_with = "retry")]
+    marker: bool,
+    #[command(flatten)]
+    terms: Terms,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Send {
+    pub(crate) async fn run(self) -> Result<()> {
+        let Message { to, body: argument } = self.message;
+        if self.sequenced || self.marker {
+            to.parse::<SpecificName>().map_err(|error| Usage(error.to_string()))?;
+        }
+        let client = self.connect.client().await?;
+        let message = |body| match self.terms.on(client.send(&to, body)) {
+            message if self.sequenced => message.sequenced(),
+            message if self.marker => message.stream_marker(),
+            message => message,
+        };
+        if self.lines {
+            return lines::send(message, client.max_body_bytes(), self.terms.timeout).await;
+        }
+        let receipt = result(message(body(argument, &client).await?)).await?;
+        output::line(one_line(receipt.process())).await
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Alarm {
+    /// The process's name, as `trunkline ps` lists it
+    process: SpecificName,
+    /// From -32768 to 32767; its meaning is up to the process
+    #[arg(allow_negative_numbers = true)]
+    code: i16,
+    /// Give up after this long
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration::timeout)]
+    timeout: Duration,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Alarm {
+    pub(crate) async fn run(self) -> Result<()> {
+        let client = self.connect.client().await?;
+        let receipt =
+            client.alarm(self.process.to_string(), self.code).timeout(self.timeout).await?;
+        output::line(one_line(receipt.process())).await
+    }
+}

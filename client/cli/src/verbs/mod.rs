@@ -1,0 +1,252 @@
+//! The verbs, with the help that introduces each.
+
+mod inspect;
+mod lines;
+mod message;
+mod pipe;
+mod rows;
+mod serve;
+mod tables;
+
+use trunkline_proto::name::{Address, BadName};
+
+/// The verbs that talk to a running cluster.
+#[derive(clap::Subcommand)]
+#[non_exhaustive]
+pub enum Verb {
+    /// Call a service by name, and print its reply
+    ///
+    /// The request goes to a process of the class that is free, on any node. If none is free, the
+    /// cluster starts one, or the request waits its turn. Ctrl-C withdraws it.
+    #[command(after_help = "\
+Examples:
+  trunkline call upper hello                    any process of the class upper
+  trunkline call upper@n2 hello                 only on the node, or group of nodes, n2
+  trunkline call upper@n2/7/31 hello            one process, as `trunkline ps` names it
+  trunkline call resize < in.png > out.png      any bytes, both ways
+
+Exit codes:
+  0  answered
+  1  the worker ran and reported failure
+  2  bad usage
+  3  refused, and certainly not delivered
+  4  no result, and the work may have run")]
+    Call(message::Call),
+
+    /// Send a one-way message, and print the name of the process that took it
+    #[command(after_help = "\
+Examples:
+  trunkline send mailer 'build 41 is done'
+  trunkline send indexer --lines < urls.txt
+  trunkline send ledger@n2/7/31 --lines --sequenced < entries.txt
+
+Exit codes are those of `trunkline call`.")]
+    Send(message::Send),
+
+    /// Answer calls to a class with a command, from here
+    ///
+    /// Each request is the command's standard input, and its standard output is the reply. The
+    /// first line printed is this worker's own name. It outlasts restarts of the nodes. Ctrl-C or
+    /// SIGTERM lets the work in hand finish, and a second one stops at once.
+    #[command(after_help = "\
+Examples:
+  trunkline serve upper -- tr a-z A-Z
+  trunkline serve squeeze --slots 8 -- gzip
+  trunkline serve sums --lines -- bc -l")]
+    Serve(serve::Serve),
+
+    /// Send a process an alarm: a number that overtakes its queued messages
+    #[command(after_help = "Example:\n  trunkline alarm upper@n2/7/31 -1")]
+    Alarm(message::Alarm),
+
+    /// Join standard input and output to a two-way stream with a service
+    #[command(after_help = "Example:\n  tar c photos | trunkline connect squeeze > photos.tar.gz")]
+    Connect(pipe::Join),
+
+    /// Listen on a local TCP port, and join each connection to a service
+    #[command(after_help = "\
+Examples:
+  trunkline forward 8080 web        then open http://localhost:8080
+  trunkline forward 0 web@n2        any free port; its address is printed")]
+    Forward(pipe::Forward),
+
+    /// Show the nodes, and whether enough of them are up to change the tables
+    #[command(after_help = "Example:\n  trunkline status -o json | jq -r .leader")]
+    Status(inspect::Status),
+
+    /// List the processes that serve, on every node
+    #[command(after_help = "Examples:\n  trunkline ps\n  trunkline ps upper -o json")]
+    Ps(inspect::Ps),
+
+    /// Print what the processes that nodes started for a class have lately logged
+    #[command(after_help = "Example:\n  trunkline logs web --follow")]
+    Logs(inspect::Logs),
+
+    /// Ask a process to finish its work and stop
+    #[command(after_help = "Example:\n  trunkline stop upper@n2/7/31")]
+    Stop(inspect::Stop),
+
+    /// Show a node's platform, and the groups (LIDs) that include it
+    #[command(after_help = "Example:\n  trunkline host n2")]
+    Host(inspect::Host),
+
+    /// Manage classes: the names that programs call, and the commands that serve them
+    #[command(after_help = "\
+Examples:
+  trunkline class add upper -- tr a-z A-Z
+  trunkline class list
+  trunkline class disable upper")]
+    Class(rows::Noun<rows::NewClass>),
+
+    /// Manage LIDs (logical ids): named groups of nodes, as in `call upper@gpu`
+    ///
+    /// Seen from the node that is asked, a LID is "host" if it includes that node, and otherwise
+    /// "linked".
+    #[command(after_help = "Examples:\n  trunkline lid add gpu n2 n3\n  trunkline lid list")]
+    Lid(rows::Noun<rows::NewLid>),
+
+    /// Manage NADs (network attachments): the addresses at which nodes reach each other
+    #[command(after_help = "Examples:\n  trunkline nad list\n  trunkline nad disable n1-spare")]
+    Nad(rows::Noun<rows::NewNad>),
+
+    /// Set classes, LIDs and rights from a TOML file, all at once or not at all
+    ///
+    /// Each row in the file replaces the row of its name. Other rows stay, unless you give --prune.
+    #[command(after_help = r#"Examples:
+  trunkline apply -f tables.toml --dry-run
+  trunkline export | sed s/n2/n3/ | trunkline apply -f -
+
+A file with every key:
+  [lid.gpu]
+  nodes = ["n2", "n3"]
+
+  [class.upper]                     # see `trunkline class add --help`
+  command = ["tr", "a-z", "A-Z"]
+  mode = "exec"
+  on = "gpu"
+  max = 4
+  min_idle = 0
+  max_idle = 4
+  idle_timeout = "60s"
+  start_timeout = "30s"
+  env = { LANG = "C" }
+  dir = "/srv"
+  run_as = "nobody"
+  enabled = true                    # for LIDs and NADs too
+
+  [nad.n1-spare]
+  node = "n1"
+  address = "10.1.0.1:7500"
+
+  [user.anonymous]                  # what anybody may do with no credential
+  call = ["upper", "report-*"]
+  serve = []"#)]
+    Apply(tables::Apply),
+
+    /// Print the tables as TOML that `apply` takes
+    #[command(after_help = "Example:\n  trunkline export > tables.toml")]
+    Export(tables::Export),
+
+    /// Print each change to the tables as it happens
+    ///
+    /// With -o json, each line is one object, and the first gives every present row as added.
+    #[command(after_help = "Example:\n  trunkline watch -o json")]
+    Watch(tables::Watch),
+}
+
+impl Verb {
+    /// Carries out the verb. Give an error to [`report`](crate::report).
+    pub async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Call(verb) => verb.run().await,
+            Self::Send(verb) => verb.run().await,
+            Self::Serve(verb) => verb.run().await,
+            Self::Alarm(verb) => verb.run().await,
+            Self::Connect(verb) => verb.run().await,
+            Self::Forward(verb) => verb.run().await,
+            Self::Status(verb) => verb.run().await,
+            Self::Ps(verb) => verb.run().await,
+            Self::Logs(verb) => verb.run().await,
+            Self::Stop(verb) => verb.run().await,
+            Self::Host(verb) => verb.run().await,
+            Self::Class(noun) => rows::run(noun).await,
+            Self::Lid(noun) => rows::run(noun).await,
+            Self::Nad(noun) => rows::run(noun).await,
+            Self::Apply(verb) => verb.run().await,
+            Self::Export(verb) => verb.run().await,
+            Self::Watch(verb) => verb.run().await,
+        }
+    }
+}
+
+/// Checks an address before any server is asked.
+fn address(text: &str) -> Result<String, BadName> {
+    text.parse::<Address>().map(|_| text.to_ascii_lowercase())
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
+    pair.map(|(key, value)| (key.into(), value.into())).ok_or("write it as KEY=VALUE")
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{CommandFactory, Parser};
+
+    use super::*;
+    use crate::tables::TableFile;
+
+    #[derive(Parser)]
+    struct Command {
+        #[command(subcommand)]
+        verb: Verb,
+    }
+
+    fn parses(line: &str) -> bool {
+        Command::try_parse_from(["trunkline"].into_iter().chain(line.split(' '))).is_ok()
+    }
+
+    #[test]
+    fn the_spellings_that_scripts_use_are_taken() {
+        Command::command().debug_assert();
+        for line in [
+            "call upper hello --timeout 2s --no-wait --retry 2 -H a=b -H c=d=e --server a:1,b:2",
+            "call negate -5",
+            "send a@n1/1/2 --lines --sequenced",
+            "serve upper --slots 2 --lines --key k -- tr -d x",
+            "alarm a@n1/1/2 -32768",
+            "class --server a:1 list -o json",
+            "class add a --mode LINES --env A=1 --server a:1 --token t -- cat -u",
+            "lid add gpu n1,n2 n3",
+            "forward [::1]:0 web",
+        ] {
+            assert!(parses(line), "{line}");
+        }
+    }
+
+    #[test]
+    fn bad_usage_needs_no_server() {
+        for line in [
+            "call a@n1/1 x",
+            "call a x --timeout 5",
+            "call a x -H novalue",
+            "call a x --key k --token t",
+            "send a x --lines",
+            "alarm a 1",
+            "alarm a@n1/1/2 32768",
+            "serve a",
+            "serve a --slots 0 -- cat",
+            "forward http web",
+        ] {
+            assert!(!parses(line), "{line}");
+        }
+    }
+
+    #[test]
+    fn the_file_in_the_help_is_valid() {
+        let command = Command::command();
+        let help = command.find_subcommand("apply").unwrap().get_after_help().unwrap().to_string();
+        let file = TableFile::parse("help", help.split_once("key:").unwrap().1.as_bytes());
+        assert_eq!(file.unwrap().rows().count(), 4);
+    }
+}

@@ -1,0 +1,268 @@
+//! `class`, `lid` and `nad`: the tables, a row at a time.
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use serde_json::Value;
+use trunkline_proto::{
+    name,
+    v1::{ApplyRequest, Change, Class, Lid, Mode, Nad, Row, RowKey, Table, change, row::Kind},
+};
+
+use crate::{
+    Admin, Connect, duration,
+    output::{self, Format, shell_words},
+    tables::{self, Shown},
+};
+
+/// A table and what to do with it. `A` is how one of its rows is given on the command line.
+#[derive(Args)]
+#[command(arg_required_else_help = true)]
+pub struct Noun<A: Args> {
+    #[command(subcommand)]
+    action: Action<A>,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+#[derive(Subcommand)]
+enum Action<A: Args> {
+    /// List them
+    #[command(visible_alias = "ls")]
+    List {
+        /// Read the asked node's own copy, which needs no quorum but may be out of date
+        #[arg(long)]
+        local: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Add one; adding the same again is harmless
+    Add {
+        #[command(flatten)]
+        row: A,
+        /// If a different row has this name, replace the whole of it
+        #[arg(long)]
+        replace: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Remove some
+    #[command(alias = "remove")]
+    Rm(Names),
+    /// Put some back in service
+    Enable(Names),
+    /// Take some out of service; work that is running may finish
+    Disable(Names),
+}
+
+#[derive(Args)]
+struct Names {
+    #[arg(value_name = "NAME", required = true, value_parser = name::class)]
+    names: Vec<String>,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Names {
+    fn each(self, table: Table, edit: fn(RowKey) -> change::Kind) -> (Vec<change::Kind>, Format) {
+        let key = |name| edit(RowKey { table: table.into(), name });
+        (self.names.into_iter().map(key).collect(), self.format)
+    }
+}
+
+/// What differs from one table to the next.
+pub(crate) trait NewRow: Args {
+    const TABLE: Table;
+    /// What to say when the table is empty.
+    const EMPTY: &str;
+
+    fn row(self) -> Kind;
+
+    async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)>;
+}
+
+pub(crate) async fn run<A: NewRow>(Noun { action, connect }: Noun<A>) -> Result<()> {
+    let admin = connect.admin().await?;
+    let (edits, format) = match action {
+        Action::List { local, format } => {
+            let (objects, table) = A::list(&admin, local).await?;
+            return format.list(objects, table, A::EMPTY).await;
+        }
+        Action::Add { row, replace, format } => {
+            let edit = if replace { change::Kind::Put } else { change::Kind::Add };
+            (vec![edit(Row { kind: Some(row.row()) })], format)
+        }
+        Action::Rm(names) => names.each(A::TABLE, change::Kind::Remove),
+        Action::Enable(names) => names.each(A::TABLE, change::Kind::Enable),
+        Action::Disable(names) => names.each(A::TABLE, change::Kind::Disable),
+    };
+    let changes = edits.into_iter().map(|edit| Change { kind: Some(edit) }).collect();
+    let applied = admin.apply(ApplyRequest { changes, ..ApplyRequest::default() }).await?;
+    super::tables::show(&applied, false, &format).await
+}
+
+fn as_json<T: Clone>(rows: &[T], kind: fn(T) -> Kind) -> Vec<Value> {
+    rows.iter().map(|row| Shown::of(&kind(row.clone())).json()).collect()
+}
+
+fn state(disabled: bool) -> String {
+    if disabled { "disabled" } else { "enabled" }.into()
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+Modes:
+  exec    Run the command for each message or connection: standard input in, standard output back
+  lines   Keep it running: one line in, one line back
+  native  It attaches by itself, through a client library
+  tcp     It listens on $PORT, and connections to the class are joined to it
+  batch   It submits a job to another scheduler, and a process attaches later
+
+Examples:
+  trunkline class add upper -- tr a-z A-Z
+  trunkline class add upper --replace --on n2 --max 8 -- tr a-z A-Z
+  trunkline class add web --mode tcp -- sh -c 'exec python3 -m http.server $PORT'")]
+pub struct NewClass {
+    /// The name that programs will call
+    #[arg(value_parser = name::class)]
+    name: String,
+    /// How the command serves: exec, lines, native, tcp or batch [default: exec]
+    #[arg(long, value_parser = tables::mode)]
+    mode: Option<Mode>,
+    /// Start it only on this node, or on the nodes of this LID [default: every node]
+    #[arg(long, value_name = "PLACE", value_parser = name::place)]
+    on: Option<String>,
+    /// The most processes to start on each node [default: 4]
+    #[arg(long, value_name = "N")]
+    max: Option<u32>,
+    /// Idle processes to keep ready on each node
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    min_idle: u32,
+    /// Retire idle processes above this number at once [default: as --max]
+    #[arg(long, value_name = "N")]
+    max_idle: Option<u32>,
+    /// Retire a process that has been idle this long [default: 60s]
+    #[arg(long, value_name = "TIME", value_parser = duration::millis)]
+    idle_timeout: Option<u64>,
+    /// Give up on a process that is not ready after this long [default: 30s]
+    #[arg(long, value_name = "TIME", value_parser = duration::millis)]
+    start_timeout: Option<u64>,
+    /// Add a variable to the command's environment; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = super::pair)]
+    env: Vec<(String, String)>,
+    /// The command's working directory on the nodes [default: the node's]
+    #[arg(long)]
+    dir: Option<String>,
+    /// The operating system user that runs the command [default: the node's]
+    #[arg(long, value_name = "USER")]
+    run_as: Option<String>,
+    /// The command and its arguments; leave it out if you start the processes yourself
+    #[arg(last = true, value_name = "CMD")]
+    command: Vec<String>,
+}
+
+impl NewRow for NewClass {
+    const TABLE: Table = Table::Class;
+    const EMPTY: &str = "no classes; add one, as with `trunkline class add upper -- tr a-z A-Z`";
+
+    fn row(self) -> Kind {
+        Kind::Class(Class {
+            name: self.name,
+            command: self.command,
+            mode: self.mode.unwrap_or_default().into(),
+            on: self.on.unwrap_or_default(),
+            max: self.max,
+            min_idle: self.min_idle,
+            max_idle: self.max_idle,
+            idle_timeout_ms: self.idle_timeout,
+            start_timeout_ms: self.start_timeout,
+            disabled: false,
+            env: self.env.into_iter().collect(),
+            dir: self.dir.unwrap_or_default(),
+            run_as: self.run_as.unwrap_or_default(),
+        })
+    }
+
+    async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)> {
+        let classes = admin.tables(local).await?.classes;
+        let rows = classes.iter().map(|class| {
+            [
+                class.name.clone(),
+                state(class.disabled),
+                tables::mode_name(class.mode()).into(),
+                if class.on.is_empty() { "*".into() } else { class.on.clone() },
+                class.most().to_string(),
+                shell_words(&class.command),
+            ]
+        });
+        let table = output::Table::new(["NAME", "STATE", "MODE", "ON", "MAX", "COMMAND"], rows);
+        Ok((as_json(&classes, Kind::Class), table))
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "Example:\n  trunkline lid add gpu n2 n3")]
+pub struct NewLid {
+    /// The name of the group
+    #[arg(value_parser = name::place)]
+    name: String,
+    /// Its nodes, separated by spaces or commas
+    #[arg(value_name = "NODE", required = true, value_delimiter = ',', value_parser = name::place)]
+    nodes: Vec<String>,
+}
+
+impl NewRow for NewLid {
+    const TABLE: Table = Table::Lid;
+    const EMPTY: &str = "no LIDs; name a group of nodes, as with `trunkline lid add gpu n2 n3`";
+
+    fn row(self) -> Kind {
+        Kind::Lid(Lid { name: self.name, nodes: self.nodes, disabled: false })
+    }
+
+    async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)> {
+        let lids = admin.tables(local).await?.lids;
+        let asked = admin.status(true).await?.node;
+        let view = |lid: &Lid| if lid.nodes.contains(&asked) { "host" } else { "linked" };
+        let mut objects = as_json(&lids, Kind::Lid);
+        for (object, lid) in objects.iter_mut().zip(&lids) {
+            object["view"] = view(lid).into();
+            object["seen_from"] = asked.as_str().into();
+        }
+        let rows = lids.iter().map(|lid| {
+            [lid.name.clone(), state(lid.disabled), view(lid).into(), lid.nodes.join(",")]
+        });
+        let heading = ["NAME", "STATE", &format!("VIEW({asked})"), "NODES"];
+        Ok((objects, output::Table::new(heading, rows)))
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "Example:\n  trunkline nad add n1-spare --node n1 --address 10.1.0.1:7500")]
+pub struct NewNad {
+    /// The name of the row
+    #[arg(value_parser = name::place)]
+    name: String,
+    /// The node that listens there
+    #[arg(long, value_parser = name::place)]
+    node: String,
+    /// What other nodes dial
+    #[arg(long, value_name = "HOST:PORT")]
+    address: String,
+}
+
+impl NewRow for NewNad {
+    const TABLE: Table = Table::Nad;
+    const EMPTY: &str = "no NADs; each node registers its own when it joins";
+
+    fn row(self) -> Kind {
+        Kind::Nad(Nad { name: self.name, node: self.node, address: self.address, disabled: false })
+    }
+
+    async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)> {
+        let nads = admin.tables(local).await?.nads;
+        let rows = nads.iter().map(|nad| {
+            [nad.name.clone(), state(nad.disabled), nad.node.clone(), nad.address.clone()]
+        });
+        let table = output::Table::new(["NAME", "STATE", "NODE", "ADDRESS"], rows);
+        Ok((as_json(&nads, Kind::Nad), table))
+    }
+}

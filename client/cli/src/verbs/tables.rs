@@ -1,0 +1,160 @@
+//! `apply`, `export` and `watch`: the tables as a whole.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use trunkline_proto::v1::{
+    ApplyRequest, ApplyResponse, Change, Difference, Row, WatchResponse, change,
+};
+
+use crate::{
+    Connect, Usage,
+    admin::Refusal,
+    input,
+    output::{self, Format, note, one_line},
+    tables::{self, TableFile},
+};
+
+/// Far above any real file; it stops an endless input.
+const FILE_BYTES_MAX: usize = 16 << 20;
+
+#[derive(clap::Args)]
+pub struct Apply {
+    /// The TOML file, or - for standard input
+    #[arg(short, long)]
+    file: PathBuf,
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Also remove every class, LID and user that the file does not name
+    #[arg(long)]
+    prune: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Apply {
+    pub(crate) async fn run(self) -> Result<()> {
+        let (name, bytes) = read(&self.file).await?;
+        let file = TableFile::parse(&name, &bytes)?;
+        let put = |row| Change { kind: Some(change::Kind::Put(Row { kind: Some(row) })) };
+        let changes: Vec<_> = file.rows().map(put).collect();
+        // An empty file is more often a failed redirection than a wish for empty tables.
+        let empty = changes.is_empty();
+        let (dry_run, prune) = (self.dry_run || empty, self.prune);
+        let request = ApplyRequest { changes, dry_run, prune, ..ApplyRequest::default() };
+        let applied = self.connect.admin().await?.apply(request).await;
+        let applied = applied.map_err(|error| match error.downcast::<Refusal>() {
+            Ok(Refusal { change, field, why }) => file.blame(change, field.as_deref(), &why).into(),
+            Err(error) => error,
+        })?;
+        if empty && !applied.differences.is_empty() {
+            return Err(Usage(format!(
+                "{name} has no rows, so --prune would remove every class, LID and user; if you \
+                 mean that, remove them by name, as with `trunkline class rm`"
+            ))
+            .into());
+        }
+        if empty {
+            note(format!("warning: {name} has no rows"));
+        }
+        show(&applied, self.dry_run, &self.format).await
+    }
+}
+
+async fn read(path: &Path) -> Result<(String, Vec<u8>), Usage> {
+    let (name, read) = if path == "-" {
+        input::prompt("the tables");
+        ("standard input".into(), input::at_most(FILE_BYTES_MAX, input::stdin()).await)
+    } else {
+        let read =
+            async { input::at_most(FILE_BYTES_MAX, tokio::fs::File::open(path).await?).await };
+        (path.display().to_string(), read.await)
+    };
+    match read {
+        Ok(Some(bytes)) => Ok((name, bytes)),
+        Ok(None) => Err(Usage(format!("{name} is over {} MiB; split it", FILE_BYTES_MAX >> 20))),
+        Err(error) => Err(Usage(format!("cannot read {name}: {error}; give -f a TOML file"))),
+    }
+}
+
+/// Prints what a change to the tables did.
+pub(super) async fn show(applied: &ApplyResponse, dry_run: bool, format: &Format) -> Result<()> {
+    if !applied.lagging.is_empty() {
+        note(format!(
+            "warning: not yet confirmed by {}; a node keeps its old tables until it catches up",
+            applied.lagging.join(", ")
+        ));
+    }
+    if format.is_json() {
+        let object = json!({
+            "revision": applied.revision,
+            "dry_run": dry_run,
+            "differences": as_json(&applied.differences),
+            "lagging": applied.lagging,
+        });
+        return output::line(format!("{object:#}")).await;
+    }
+    if applied.differences.is_empty() {
+        note("no changes");
+    }
+    output::write(as_text(&applied.differences, "", dry_run)).await
+}
+
+fn as_json(differences: &[Difference]) -> Value {
+    differences.iter().map(tables::difference_json).collect()
+}
+
+fn as_text(differences: &[Difference], margin: &str, dry_run: bool) -> String {
+    let line = |row| format!("{margin}{}\n", one_line(&tables::describe(row, dry_run)));
+    differences.iter().map(line).collect()
+}
+
+#[derive(clap::Args)]
+pub struct Export {
+    /// Read the asked node's own copy, which needs no quorum but may be out of date
+    #[arg(long)]
+    local: bool,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Export {
+    pub(crate) async fn run(self) -> Result<()> {
+        let tables = self.connect.admin().await?.tables(self.local).await?;
+        output::write(tables::export(&tables)).await
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Watch {
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Watch {
+    pub(crate) async fn run(self) -> Result<()> {
+        let mut steps = self.connect.admin().await?.watch().await?;
+        while let Some(step) = steps.message().await.map_err(trunkline_client::Error::from)? {
+            let WatchResponse { revision, tables, mut differences } = step;
+            // The rows at the start count as added, so that a reader can keep a copy.
+            let added = |row| Difference { before: None, after: Some(Row { kind: Some(row) }) };
+            differences.extend(tables.iter().flat_map(tables::rows).map(added));
+            if self.format.is_json() {
+                let object = json!({ "revision": revision, "differences": as_json(&differences) });
+                output::line(object.to_string()).await?;
+            } else if tables.is_some() {
+                note(format!("watching from revision {revision}; Ctrl-C ends it"));
+            } else {
+                output::write(as_text(&differences, &format!("revision {revision}: "), false))
+                    .await?;
+            }
+        }
+        anyhow::bail!("the node ended the watch; run `trunkline watch` again")
+    }
+}
