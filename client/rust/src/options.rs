@@ -205,6 +205,9 @@ impl Options {
                 Ok(Err(error)) if error.disposition() == Disposition::NotPermitted => {
                     return Err(error);
                 }
+                Ok(Err(error)) if error.message().contains("peer certificate") => {
+                    format!("{}, so the key or authority may be another cluster's", error.message())
+                }
                 Ok(Err(error)) => error.message().into(),
                 Err(_) => format!("no answer in {:?}", self.connect_timeout),
             };

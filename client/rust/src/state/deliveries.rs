@@ -55,6 +55,13 @@ impl Intake {
         self.room().saturating_sub(self.generic.len() as u32)
     }
 
+    /// Counts a slot as offered, if one is free that the node does not know of.
+    fn offer_one(&mut self) -> bool {
+        let free = self.free() > self.offered;
+        self.offered += u32::from(free);
+        free
+    }
+
     fn has_unread(&self) -> bool {
         !self.generic.is_empty() || !self.specific.is_empty()
     }
@@ -166,19 +173,14 @@ impl State {
         if !excess.is_empty() {
             entry.notify();
         }
-        excess.into_iter().for_each(|arrival| self.decline(arrival.deliver.delivery));
+        excess.into_iter().for_each(|arrival| self.decline(arrival.deliver.delivery, false));
     }
 
-    fn decline(&mut self, delivery: u64) {
+    fn decline(&mut self, delivery: u64, offer: bool) {
         self.deliveries.remove(&delivery);
         let disposition = Disposition::NoReceivePending.into();
         let message = "the process did not begin it; send it again".into();
-        self.outbox.push_urgent(Kind::Refuse(Refuse {
-            delivery,
-            disposition,
-            message,
-            offer: false,
-        }));
+        self.outbox.push_urgent(Kind::Refuse(Refuse { delivery, disposition, message, offer }));
     }
 
     pub(super) fn delivered(&mut self, deliver: Deliver, at: Instant) {
@@ -283,9 +285,7 @@ impl State {
         let Some(entry) = self.processes.get_mut(&process) else { return false };
         let intake = &mut entry.intake;
         intake.in_hand -= 1;
-        let offer =
-            answer_can_offer && entry.terminated.is_none() && intake.free() > intake.offered;
-        intake.offered += u32::from(offer);
+        let offer = answer_can_offer && entry.terminated.is_none() && intake.offer_one();
         if intake.free() != intake.offered {
             self.adjust_intake(process, |_| {});
         } else if intake.has_unread() {
@@ -318,10 +318,11 @@ impl State {
         let dropped = [&mut entry.intake.generic, &mut entry.intake.specific]
             .into_iter()
             .find_map(|queue| queue.remove(queue.iter().position(droppable)?));
-        if dropped.is_some() {
+        if let Some(dropped) = dropped {
+            let offer =
+                !dropped.deliver.specific && entry.terminated.is_none() && entry.intake.offer_one();
             entry.notify();
-            self.decline(delivery);
-            self.adjust_intake(process, |_| {});
+            self.decline(delivery, offer);
         }
     }
 

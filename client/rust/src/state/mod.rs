@@ -10,6 +10,7 @@ mod ops;
 mod outbox;
 mod paths;
 mod processes;
+mod sweep;
 
 use std::{
     mem,
@@ -81,6 +82,9 @@ pub(crate) struct State {
     /// Rouses the driver's clock, which sleeps unless `sweeping`.
     pub(crate) bell: Arc<Notify>,
     sweeping: bool,
+    /// The node has said that it is stopping. Until then, sends are kept for the next node: one
+    /// that crossed the end of the stream would have an unknown fate.
+    paused_until: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -107,6 +111,7 @@ impl State {
         }
         self.link = Link::Up(Box::new(transport));
         self.welcome = welcome;
+        self.paused_until = None;
         self.process_numbers().into_iter().for_each(|process| self.attach(process));
     }
 

@@ -14,13 +14,12 @@ use trunkline_proto::{
     v1::{Rescind, Send, client_frame::Kind},
 };
 
-use super::{Link, State, outbox::Item, processes::Life};
+use super::{State, outbox::Item, processes::Life};
 use crate::{Delivered, Disposition, Error, Order, Reply};
 
-/// How long after a deadline the node may take to report it, before the client does.
-const GRACE: Duration = Duration::from_secs(1);
+/// How long a stopping node has to end the stream, before it is asked again.
+const PAUSE: Duration = Duration::from_secs(2);
 
-const SWEEP_PERIOD: Duration = Duration::from_millis(50);
 const FIRST_REST: Duration = Duration::from_millis(20);
 const LONGEST_REST: Duration = Duration::from_millis(500);
 
@@ -72,13 +71,13 @@ pub(super) struct Op {
     pub(super) serial: u64,
     /// The serial of the first resync of its path since it started, if there has been one.
     pub(super) resync: Option<u64>,
-    timeout: Duration,
+    pub(super) timeout: Duration,
     /// Fixed when the clock is next read, which saves a reading for each request.
     deadline: Option<Instant>,
     retries: u32,
     rests: u32,
     rescinded: bool,
-    last_failure: Option<Box<Error>>,
+    pub(super) last_failure: Option<Box<Error>>,
     caller: Caller,
 }
 
@@ -122,7 +121,7 @@ impl Op {
         self.send().map(|send| message_size(&send.body, &send.headers) as u64)
     }
 
-    fn deadline(&mut self, now: Instant) -> Instant {
+    pub(super) fn deadline(&mut self, now: Instant) -> Instant {
         *self.deadline.get_or_insert_with(|| now + self.timeout)
     }
 }
@@ -209,7 +208,9 @@ impl State {
             let size = op.size();
             let passes = entry.life == Life::Attached
                 && size.is_none_or(|size| {
-                    entry.held.is_empty() && entry.quota.take(size, &self.welcome)
+                    self.paused_until.is_none()
+                        && entry.held.is_empty()
+                        && entry.quota.take(size, &self.welcome)
                 });
             if passes {
                 op.stage = Stage::Queued;
@@ -225,9 +226,10 @@ impl State {
     }
 
     /// Moves a process's held sends to the outbox, as far as N1 allows.
-    fn admit(&mut self, process: u32) {
+    pub(super) fn admit(&mut self, process: u32) {
         let Some(entry) = self.processes.get_mut(&process) else { return };
-        while let Some(item) = entry.held.front().filter(|_| entry.life == Life::Attached) {
+        let open = entry.life == Life::Attached && self.paused_until.is_none();
+        while let Some(item) = entry.held.front().filter(|_| open) {
             if let Item::Op(key) = item
                 && let Some(op) = self.ops.get_mut(*key).filter(|op| op.stage == Stage::Held)
             {
@@ -272,7 +274,7 @@ impl State {
     }
 
     /// Gives the caller its result, unless it has one or has gone.
-    fn tell(&mut self, key: OpKey, result: Result<Outcome, Error>) {
+    pub(super) fn tell(&mut self, key: OpKey, result: Result<Outcome, Error>) {
         let Some(op) = self.ops.get_mut(key) else { return };
         match &mut op.caller {
             Caller::Waiting(waker) => {
@@ -308,19 +310,24 @@ impl State {
     pub(super) fn attempt_failed(&mut self, key: OpKey, error: Error) {
         let Some(op) = self.ops.get_mut(key).filter(|op| op.stage == Stage::Sent) else { return };
         let runs = self.processes.get(&op.process).is_some_and(|entry| entry.is_running());
-        let moves = self.reconnects
+        let repeatable =
+            runs && op.frame.is_some() && !op.rescinded && op.order() == Order::Unspecified;
+        let now = Instant::now();
+        let until = if self.reconnects
             && error.disposition() == Disposition::ShuttingDown
-            && error.delivered() == Delivered::No;
-        let repeatable = op.frame.is_some() && !op.rescinded && op.order() == Order::Unspecified;
-        if runs && repeatable && (moves || op.retries > 0 && error.is_retryable()) {
-            let now = Instant::now();
+            && error.delivered() == Delivered::No
+        {
+            Some(op.deadline(now).min(*self.paused_until.get_or_insert(now + PAUSE)))
+        } else if op.retries > 0 && error.is_retryable() {
             let until = now + (FIRST_REST * (1 << op.rests.min(8))).min(LONGEST_REST);
-            if until < op.deadline(now) {
-                op.retries -= u32::from(!moves);
-                op.rests += 1;
-                op.last_failure = Some(Box::new(error.after(op.last_failure.as_deref())));
-                return self.leave(key, Stage::Resting { until });
-            }
+            (op.retries, op.rests) = (op.retries - 1, op.rests + 1);
+            (until < op.deadline(now)).then_some(until)
+        } else {
+            None
+        };
+        if let Some(until) = until.filter(|_| repeatable) {
+            op.last_failure = Some(Box::new(error.after(op.last_failure.as_deref())));
+            return self.leave(key, Stage::Resting { until });
         }
         self.fail(key, error);
     }
@@ -394,68 +401,6 @@ impl State {
         for key in unsent {
             if self.ops.get(key).is_some_and(|op| op.order() != Order::Unspecified) {
                 self.fail(key, Error::refused(Disposition::MustResync, &message));
-            }
-        }
-    }
-
-    /// A sweep visits the whole slab, so a huge one is swept less often.
-    pub(crate) fn sweep_period(&self) -> Duration {
-        SWEEP_PERIOD + Duration::from_micros(self.ops.capacity() as u64)
-    }
-
-    /// Ends overdue requests and repeats rested ones. Says whether to sweep again.
-    pub(crate) fn sweep(&mut self, now: Instant) -> bool {
-        let mut due = Vec::new();
-        self.sweeping = false;
-        for (key, op) in self.ops.iter_mut().filter(|(_, op)| op.stage != Stage::Over) {
-            self.sweeping = true;
-            let deadline = op.deadline(now);
-            let is_due = match op.stage {
-                Stage::Sent => op.is_awaited() && now >= deadline + GRACE,
-                Stage::Resting { until } => now >= until,
-                _ => now >= deadline,
-            };
-            if is_due {
-                due.push((op.serial, key));
-            }
-        }
-        due.sort_unstable();
-        due.iter().for_each(|(_, key)| self.attend(*key, now));
-        // Ended requests leave their keys in a queue that does not move.
-        for entry in
-            self.processes.values_mut().filter(|entry| entry.held.len() > 2 * self.ops.len())
-        {
-            entry
-                .held
-                .retain(|item| !matches!(item, Item::Op(key) if !self.ops.contains_key(*key)));
-        }
-        self.sweeping
-    }
-
-    fn attend(&mut self, key: OpKey, now: Instant) {
-        let Some(op) = self.ops.get_mut(key) else { return };
-        let (process, timeout, in_time) = (op.process, op.timeout, now < op.deadline(now));
-        match (op.stage, &self.link, op.last_failure.as_deref().cloned()) {
-            (Stage::Over, ..) => {}
-            (Stage::Sent, ..) => {
-                let message = format!("the node said nothing for {timeout:?}; check that it runs");
-                let error = Error::new(Disposition::TimeoutExceeded, Delivered::Unknown, message);
-                self.rescind(key);
-                self.break_path(key, &error);
-                self.tell(key, Err(error));
-            }
-            (Stage::Resting { .. }, ..) if in_time => {
-                op.stage = Stage::Held;
-                self.enqueue(process, Item::Op(key));
-            }
-            (_, Link::Down(error), _) => self.fail(key, error.clone()),
-            (_, _, Some(error)) => self.fail(key, error),
-            _ => {
-                let message = format!(
-                    "it waited {timeout:?} behind this process's earlier sends, or for the node; \
-                     send fewer at once, or allow more time"
-                );
-                self.fail(key, Error::refused(Disposition::TimeoutExceeded, message));
             }
         }
     }

@@ -90,7 +90,6 @@ impl End {
             }
             Kind::PeerChanged(peer) => {
                 self.peer.clone_from(&peer.name);
-                self.output.attention_unread = false;
                 self.input.notice(Event::PeerChanged(peer.name));
             }
             Kind::Inactive(_) => self.input.notice(Event::Inactive),
