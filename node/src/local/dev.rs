@@ -1,0 +1,102 @@
+//! `dev`: a local cluster that stays up, and that later commands find by themselves.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result, bail};
+use trunkline_cli::{Context, Signals, Starting, note, user_folder};
+use trunkline_proto::v1::{ApplyRequest, Change, Row, User, change, row};
+
+use super::cluster::{Cluster, NODES_MAX, PORT_BASE_MAX};
+
+/// Run a cluster on this machine until Ctrl-C; other commands find it by themselves
+///
+/// The nodes listen on loopback only. Any local program may call and serve with no credential,
+/// but changing the tables takes the key, which is saved for this command to use. The tables are
+/// kept for the next run.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  trunkline dev &
+  trunkline class add upper -- tr a-z A-Z
+  trunkline call upper hello")]
+pub(crate) struct Dev {
+    /// How many nodes to run [default: 3, or as many as last time]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=NODES_MAX.into()))]
+    nodes: Option<u16>,
+    /// Where to keep the key, the tables and the logs [default: ~/.local/share/trunkline/dev]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// The first node's port for clients; HTTP is 80 above, and links between nodes 100 above.
+    /// 0 takes free ports
+    #[arg(long, value_name = "PORT", default_value_t = 7400)]
+    #[arg(value_parser = clap::value_parser!(u16).range(..=i64::from(PORT_BASE_MAX)))]
+    port_base: u16,
+}
+
+impl Dev {
+    pub(crate) async fn run(self) -> Result<()> {
+        // First of all, because the next command may be running already.
+        let starting = Context::starting()?;
+        let mut signals = Signals::catch()?;
+        let dir =
+            self.dir.or_else(|| Some(user_folder("XDG_DATA_HOME", ".local/share")?.join("dev")));
+        let dir = dir.context("there is no home directory; give --dir")?;
+        let mut cluster = Cluster::prepare(&dir, self.nodes, self.port_base)?;
+        let outcome = tokio::select! {
+            outcome = keep(&mut cluster, starting) => outcome,
+            () = signals.next() => {
+                note("stopping the nodes");
+                Ok(())
+            }
+        };
+        cluster.stop(&mut signals).await;
+        outcome
+    }
+}
+
+/// Starts the cluster and watches over it. It returns only with an error.
+async fn keep(cluster: &mut Cluster, starting: Starting) -> Result<()> {
+    let fixed = cluster.plan.iter().map(|node| node.listen).filter(|listen| listen.port() != 0);
+    let fixed: Vec<_> = fixed.map(|listen| listen.to_string()).collect();
+    if !fixed.is_empty() {
+        Context::new(fixed, cluster.key.clone()).save()?;
+    }
+    cluster.start().await?;
+    admit_anybody(cluster).await?;
+    Context::new(cluster.servers(), cluster.key.clone()).save()?;
+    welcome(cluster);
+    drop(starting);
+    while !cluster.nodes.is_empty() {
+        note(format!("warning: {}", cluster.death().await?));
+    }
+    bail!("every node has ended; their logs are in {}", cluster.dir.display())
+}
+
+/// Adds the user `anonymous`, but keeps one that has been edited since the last run.
+async fn admit_anybody(cluster: &Cluster) -> Result<()> {
+    let admin = cluster.admin()?;
+    let user = User { name: "anonymous".into(), call: vec!["*".into()], serve: vec!["*".into()] };
+    if admin.tables(false).await?.users.iter().all(|known| known.name != user.name) {
+        let add = change::Kind::Add(Row { kind: Some(row::Kind::User(user)) });
+        let changes = vec![Change { kind: Some(add) }];
+        admin.apply(ApplyRequest { changes, ..ApplyRequest::default() }).await?;
+    }
+    Ok(())
+}
+
+fn welcome(cluster: &Cluster) {
+    note(format!(
+        "The cluster is ready. Its key, tables and logs are in {}",
+        cluster.dir.display()
+    ));
+    for node in &cluster.nodes {
+        let (name, at) = (&node.name, node.addresses);
+        note(format!("  {name}  server {}  http://{}  pid {}", at.listen, at.http, node.pid));
+    }
+    note("Try:");
+    note("  trunkline class add upper -- tr a-z A-Z");
+    note("  trunkline call upper hello");
+    note(format!("  curl -d hello {}/v1/call/upper", cluster.nodes[0].addresses.http));
+    note("  trunkline status");
+    note(format!("Stop it with Ctrl-C, or `kill {}`.", std::process::id()));
+}
