@@ -25,6 +25,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(descriptor, protox::compile(public, ["."])?.encode_to_vec())?;
 
     let builder = tonic_prost_build::configure().bytes(".").btree_map(".");
+    let builder = builder
+        .extern_path(".trunkline.peer.v1.LinkRequest", "crate::Parcel")
+        .extern_path(".trunkline.peer.v1.LinkResponse", "crate::Parcel");
     let builder = BOXED.iter().fold(builder, |builder, path| builder.boxed(path));
     Ok(builder.compile_fds(protox::compile(all, ["."])?)?)
 }

@@ -1,1 +1,93 @@
-fn main() {}
+//! The `trunkline` command.
+
+mod attach;
+mod hub;
+mod http;
+mod inspect;
+mod launcher;
+mod listener;
+mod local;
+mod node;
+mod run;
+mod security;
+mod settings;
+mod trunks;
+
+use std::{io::Write, process::ExitCode};
+
+use anyhow::Context;
+use clap::{CommandFactory, Parser};
+use tokio::runtime;
+use trunkline_key::ClusterKey;
+
+/// Call any program by name, anywhere in a cluster.
+///
+/// Trunkline gives each message to a process that is free, starts one if there is none, and
+/// tells the sender exactly how it ended.
+#[derive(Parser)]
+#[command(name = "trunkline", version, max_term_width = 100, after_help = AFTER_HELP)]
+enum Command {
+    /// Watch three nodes start a worker, share calls and survive a crash
+    Demo(local::Demo),
+    /// Run a local cluster that later commands find by themselves
+    Dev(local::Dev),
+    #[command(flatten)]
+    Client(Box<trunkline_cli::Verb>),
+    /// Run one node of a cluster
+    #[command(after_help = settings::EXAMPLES)]
+    Node(Box<settings::Settings>),
+    /// Print a new cluster key
+    ///
+    /// Every node of a cluster needs the same key, and whoever has it is the admin. Keep it in a
+    /// file that only you can read:  (umask 077; trunkline keygen > cluster.key)
+    Keygen,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+const AFTER_HELP: &str = "\
+To begin:
+  trunkline dev &
+  trunkline class add upper -- tr a-z A-Z
+  trunkline call upper hello
+
+Exit codes:
+  0  done
+  1  the worker reported failure, or any other error
+  2  bad usage, or a bad input file
+  3  refused: certainly not delivered
+  4  no result, and the work may have run";
+
+fn main() -> ExitCode {
+    match run(Command::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => trunkline_cli::report(&error),
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Demo(demo) => block_on(1, demo.run()),
+        Command::Dev(dev) => block_on(1, dev.run()),
+        Command::Client(verb) => block_on(1, (*verb).run()),
+        Command::Node(settings) => block_on(settings.threads(), run::run(*settings)),
+        Command::Keygen => Ok(writeln!(std::io::stdout(), "{}", ClusterKey::generate()?)?),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "trunkline", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+    }
+}
+
+fn block_on(threads: usize, work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = match threads {
+        1 => runtime::Builder::new_current_thread().enable_all().build(),
+        _ => runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
+    };
+    let runtime = runtime.context("cannot start the runtime")?;
+    let result = runtime.block_on(work);
+    // A read of standard input cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}

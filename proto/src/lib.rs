@@ -4,9 +4,12 @@
 
 mod failure;
 pub mod name;
+mod parcel;
 mod rows;
 
 pub use generated::v1;
+#[doc(hidden)]
+pub use parcel::Parcel;
 
 /// What nodes say to each other. It is private, and may change in any release.
 #[doc(hidden)]

@@ -1,1 +1,239 @@
+//! The message switch, as a state machine: inputs and the time go in, effects come out.
+//! It has no sockets, threads, clock or disk, so a simulator can run it as a node does.
+//!
+//! Each switch plays two parts. As an *origin* it owns the sends of its own processes until
+//! each has its disposition. As a *destination* it owns their slots and inboxes. The two parts
+//! talk only in trunk frames, also within one node, so a local message and a remote one follow
+//! the same rules.
 
+mod advert;
+mod alarm;
+mod allocate;
+mod class;
+mod connection;
+mod debug;
+mod destination;
+mod directory;
+mod inspect;
+mod limits;
+mod order;
+mod origin;
+mod outbox;
+mod peer;
+mod pool;
+mod process;
+mod session;
+mod timers;
+mod trunk;
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Instant,
+};
+
+use rustc_hash::FxHashMap;
+use slotmap::SlotMap;
+use trunkline_proto::{peer as wire, v1 as api};
+
+use crate::{
+    class::{ClassId, Classes},
+    connection::Connections,
+    destination::Destination,
+    directory::Directory,
+    origin::Origin,
+    peer::{HERE, Peer},
+    pool::Launches,
+    process::{Instance, Process},
+    session::Session,
+    timers::{Timer, Timers},
+};
+pub use crate::{
+    debug::Orders,
+    inspect::Load,
+    limits::{Amount, Limits},
+    session::{Identity, SessionId, Violation},
+    trunk::{Lane, Link, LinkEnded},
+};
+
+/// What a switch is.
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub node: String,
+    pub incarnation: u64,
+    pub cluster_id: String,
+    pub limits: Limits,
+}
+
+/// Something for the driver to do.
+#[derive(Debug)]
+pub enum Effect {
+    /// The session has frames to take.
+    Session(SessionId),
+    /// The link has a batch to take.
+    Link(Link),
+    /// Close the link's connection.
+    LinkEnded(Link),
+    /// Start the class's command, and later call [`Switch::launch_ended`] once.
+    Launch { launch: u64, class: Arc<api::Class> },
+    /// End what was started.
+    Stop { launch: u64 },
+    /// Tell the operator how the trunk to a node has changed.
+    Trunk { node: Arc<str>, news: &'static str, healthy: bool },
+}
+
+/// One node's switch.
+pub struct Switch {
+    config: Config,
+    now: Instant,
+    /// The last number given to an op, a place, a delivery, a link or a connection's end.
+    serial: u64,
+    shutting_down: bool,
+    directory: Directory,
+    classes: Classes,
+    sessions: SlotMap<SessionId, Session>,
+    processes: FxHashMap<Instance, Process>,
+    last_instance: Instance,
+    /// This node, then the others in the order in which it heard of them.
+    peers: Vec<Peer>,
+    /// Frames from this node to itself.
+    loopback: outbox::Outbox<wire::Frame>,
+    origin: Origin,
+    destination: Destination,
+    connections: Connections,
+    launches: Launches,
+    announcements: advert::Announcements,
+    /// Classes to look over once the present input has been handled.
+    dirty: BTreeSet<ClassId>,
+    /// Bytes that sessions and trunks have yet to send, or to have acknowledged.
+    queued_bytes: usize,
+    timers: Timers,
+    effects: VecDeque<Effect>,
+}
+
+impl Switch {
+    pub fn new(now: Instant, mut config: Config) -> Self {
+        config.limits = config.limits.fitted();
+        let mut timers = Timers::default();
+        timers.set(now + trunk::HEARTBEAT, Timer::Trunks);
+        Self {
+            peers: vec![Peer::here(now, &config)],
+            config,
+            now,
+            serial: 0,
+            shutting_down: false,
+            directory: Directory::default(),
+            classes: Classes::default(),
+            sessions: SlotMap::default(),
+            processes: FxHashMap::default(),
+            last_instance: 0,
+            loopback: outbox::Outbox::default(),
+            origin: Origin::default(),
+            destination: Destination::default(),
+            connections: Connections::default(),
+            launches: Launches::default(),
+            announcements: advert::Announcements::default(),
+            dirty: BTreeSet::new(),
+            queued_bytes: 0,
+            timers,
+            effects: VecDeque::new(),
+        }
+    }
+
+    /// The next thing to do. Drain these after every input.
+    pub fn next_effect(&mut self) -> Option<Effect> {
+        self.effects.pop_front()
+    }
+
+    /// When [`Self::tick`] is next due.
+    pub fn wake_at(&self) -> Option<Instant> {
+        self.timers.first()
+    }
+
+    /// Acts on every deadline that has passed.
+    pub fn tick(&mut self, now: Instant) {
+        self.input(now, |switch| {
+            while let Some(timer) = switch.timers.due(switch.now) {
+                match timer {
+                    Timer::Trunks => switch.check_trunks(),
+                    Timer::YoungOps => switch.time_young_ops(),
+                    Timer::Op(op) => switch.expire(op),
+                    Timer::Class(class) => switch.class_timer(class),
+                    Timer::End(end) => switch.end_timer(end),
+                }
+                switch.pump();
+            }
+        });
+    }
+
+    /// Takes no new work, and gives back what was only waiting, so that clients can move.
+    pub fn shut_down(&mut self, now: Instant) {
+        self.input(now, |switch| {
+            switch.shutting_down = true;
+            for instance in sorted(switch.processes.keys().copied()) {
+                switch.recount(instance);
+            }
+            for op in switch.origin.select(|op| op.is_waiting()) {
+                switch.fail(op, switch.stopping());
+            }
+            switch.review_all();
+        });
+    }
+
+    /// Runs one input, then all that follows from it within this node.
+    fn input<T>(&mut self, now: Instant, handle: impl FnOnce(&mut Self) -> T) -> T {
+        // Threads read the clock before they take their turn, so time may seem to step back.
+        self.now = self.now.max(now);
+        let result = handle(self);
+        self.pump();
+        while let Some(class) = self.dirty.pop_first() {
+            self.look_over(class);
+        }
+        self.announce();
+        result
+    }
+
+    /// Handles the frames that this node has sent to itself.
+    fn pump(&mut self) {
+        while let Some(mut chunk) = self.loopback.take() {
+            for frame in chunk.frames.drain(..) {
+                self.peer_frame(HERE, frame);
+            }
+            self.loopback.recycle(chunk.frames);
+        }
+    }
+
+    fn next_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+
+    /// What counts against the memory budget.
+    fn memory(&self) -> usize {
+        let processes = self.processes.len() * process::PROCESS_BYTES;
+        processes + self.origin.bytes + self.queued_bytes + self.connections.reserved_bytes
+    }
+
+    fn check_memory(&self, bytes: usize) -> Result<(), api::Failure> {
+        if self.memory() + bytes <= self.config.limits.memory_bytes {
+            return Ok(());
+        }
+        let message = format!(
+            "{} has used its memory budget; try again later, or raise its --memory",
+            self.config.node
+        );
+        Err(api::Failure::refused(api::Disposition::DestinationQueueFull, message))
+    }
+
+    fn stopping(&self) -> api::Failure {
+        let message = format!("{} is stopping; use another node", self.config.node);
+        api::Failure::refused(api::Disposition::ShuttingDown, message)
+    }
+}
+
+/// Hash maps have no useful order, and the order of effects must be that of their causes.
+fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut items: Vec<T> = items.into_iter().collect();
+    items.sort_unstable();
+    items
+}

@@ -1,0 +1,270 @@
+//! A node's life: it listens, joins, serves, and stops.
+
+use std::{
+    io::{IsTerminal, Write},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use anyhow::Context;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::{
+    signal::unix::{Signal, SignalKind, signal},
+    sync::watch,
+    task::JoinSet,
+};
+use tonic::service::{Routes, interceptor::InterceptedService};
+use tonic_health::{ServingStatus, server::HealthReporter};
+use tracing_subscriber::EnvFilter;
+use trunkline_cli::Usage;
+use trunkline_control_plane::ControlPlane;
+use trunkline_key::ClusterKey;
+use trunkline_switch::{Limits, Switch};
+
+use crate::{
+    attach, http,
+    hub::Hub,
+    inspect, launcher,
+    listener::Listener,
+    node::{Node, Phase},
+    security::{Audience, Security},
+    settings::Settings,
+    trunks,
+};
+
+/// How long a starting node waits for its trunks, so that its first calls find every worker.
+const TRUNK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// How long a stopping node lets work in hand finish.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
+    let limits = settings.limits()?;
+    start_logging();
+    // Every client, trunk and child takes descriptors, and the usual soft limit is 1024.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard);
+    }
+    let mut signals = Signals::new()?;
+    let security = Arc::new(security(&settings)?);
+    let listen = Listener::bind("--listen", &settings.listen, Audience::Grpc, &security).await?;
+    let http = Listener::bind("--http", &settings.http, Audience::Http, &security).await?;
+    let mut nads = Vec::new();
+    for address in &settings.nad {
+        nads.push(Listener::bind("--nad", address, Audience::Nodes, &security).await?);
+    }
+    let advertised = advertised(&settings, &nads)?;
+    let banner = format!(
+        "ready listen={} http={} nad={}",
+        listen.address,
+        http.address,
+        advertised.join(",")
+    );
+
+    let dialling = security.clone();
+    let plane = ControlPlane::open(trunkline_control_plane::Config {
+        name: settings.name.clone(),
+        data: settings.data.clone(),
+        bootstrap: settings.bootstrap,
+        join: settings.join.clone(),
+        nads: advertised,
+        dialer: Arc::new(move |address| dialling.dial(address)),
+        snapshot_every: settings.snapshot_every,
+    })
+    .await?;
+    let launching = launching(&settings, &security, listen.address).await?;
+    let node = Arc::new(Node {
+        name: settings.name,
+        listen: listen.address.to_string(),
+        body_bytes: limits.body_bytes,
+        security,
+        plane,
+        hub: OnceLock::new(),
+        phase: watch::Sender::new(Phase::Starting),
+    });
+
+    let mut tasks = JoinSet::new();
+    let health = HealthReporter::new();
+    health.set_service_status("", ServingStatus::NotServing).await;
+    tasks.spawn(listen.serve_grpc(client_routes(&node, &health)?));
+    tasks.spawn(http::serve(http, node.clone()));
+    for nad in nads {
+        let routes = Routes::new(trunks::service(&node)).add_service(inspect::service(&node));
+        tasks.spawn(nad.serve_grpc(node.plane.peer_routes(routes)));
+    }
+
+    let serving = async {
+        start(&node, limits, launching, &mut tasks).await?;
+        node.phase.send_replace(Phase::Ready);
+        health.set_service_status("", ServingStatus::Serving).await;
+        tracing::info!("{} is {banner}", node.name);
+        // Nobody need be reading it.
+        _ = writeln!(std::io::stdout(), "{banner}");
+        Err(node.plane.failed().await.into())
+    };
+    let ended: anyhow::Result<()> = tokio::select! {
+        ended = serving => ended,
+        () = signals.next() => Ok(()),
+    };
+    health.set_service_status("", ServingStatus::NotServing).await;
+    tokio::select! {
+        () = stop(&node) => {}
+        () = signals.next() => tracing::warn!("stopping at once"),
+    }
+    ended
+}
+
+fn start_logging() {
+    let filter = EnvFilter::try_from_env("TRUNKLINE_LOG")
+        .unwrap_or_else(|_| EnvFilter::new("error,trunkline=info"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
+    logs.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
+}
+
+fn security(settings: &Settings) -> anyhow::Result<Security> {
+    let Some(path) = settings.key.as_ref().filter(|_| !settings.insecure) else {
+        tracing::warn!("--insecure: whoever can connect to this node can run commands on it");
+        return Ok(Security::Insecure);
+    };
+    let key = ClusterKey::read(path).map_err(|error| Usage(error.to_string()))?;
+    let addresses = [&settings.listen, &settings.http]
+        .into_iter()
+        .chain(&settings.nad)
+        .chain(&settings.advertise);
+    let hosts =
+        addresses.filter_map(|address| Some(address.rsplit_once(':')?.0.trim_matches(['[', ']'])));
+    let hosts: Vec<_> = hosts.chain(["localhost", "127.0.0.1", "::1"]).map(String::from).collect();
+    Security::keyed(key, &settings.name, &hosts)
+}
+
+/// The addresses that other nodes dial.
+fn advertised(settings: &Settings, nads: &[Listener]) -> Result<Vec<String>, Usage> {
+    if settings.advertise.len() == nads.len() {
+        return Ok(settings.advertise.clone());
+    }
+    if !settings.advertise.is_empty() {
+        return Err(Usage(format!(
+            "there are {} --nad and {} --advertise; give one --advertise for each --nad, or none",
+            nads.len(),
+            settings.advertise.len()
+        )));
+    }
+    let addresses =
+        settings.nad.iter().zip(nads).map(|(given, nad)| match given.rsplit_once(':') {
+            Some((host, _)) if !nad.address.ip().is_unspecified() => {
+                Ok(format!("{host}:{}", nad.address.port()))
+            }
+            _ => Err(Usage(format!(
+                "other nodes cannot dial --nad {given}; add --advertise HOST:PORT"
+            ))),
+        });
+    addresses.collect()
+}
+
+/// How the programs that this node starts find and trust it.
+async fn launching(
+    settings: &Settings,
+    security: &Security,
+    mut listen: SocketAddr,
+) -> anyhow::Result<launcher::Config> {
+    match listen.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => listen.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => listen.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    let node = settings.name.clone();
+    let Security::Keyed { authorities, .. } = security else {
+        return Ok(launcher::Config { node, server: format!("http://{listen}"), ca: None });
+    };
+    let path = std::path::absolute(settings.data.join("ca.pem"))?;
+    tokio::fs::write(&path, authorities).await.with_context(|| format!("cannot write {path:?}"))?;
+    Ok(launcher::Config {
+        node,
+        server: listen.to_string(),
+        ca: (!listen.ip().is_loopback()).then_some(path),
+    })
+}
+
+fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Routes> {
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(trunkline_proto::DESCRIPTOR)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let guarding = node.clone();
+    let guard = move |request| guarding.admit_admin(request);
+    let health = tonic_health::server::HealthService::from_health_reporter(health.clone());
+    let routes = Routes::new(attach::service(node))
+        .add_service(InterceptedService::new(inspect::service(node), guard.clone()))
+        .add_service(tonic_health::pb::health_server::HealthServer::new(health))
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?);
+    Ok(node.plane.control_routes(routes, guard))
+}
+
+/// Joins the cluster, and brings up the switch and its trunks.
+async fn start(
+    node: &Arc<Node>,
+    limits: Limits,
+    launching: launcher::Config,
+    tasks: &mut JoinSet<()>,
+) -> anyhow::Result<()> {
+    let identity = node.plane.start().await?;
+    let (cluster_id, incarnation) = (identity.cluster_id, identity.incarnation);
+    let config =
+        trunkline_switch::Config { node: node.name.clone(), incarnation, cluster_id, limits };
+    let hub = Hub::new(config, launching);
+    let (publish, tables) = watch::channel(node.plane.tables());
+    let routing = hub.clone();
+    node.plane.on_tables(move |tables| {
+        routing.with(|switch, now| switch.set_tables(now, tables));
+        publish.send_replace(tables.clone());
+    });
+    node.hub.get_or_init(|| hub.clone());
+    tasks.spawn(hub.clone().keep_time());
+    tasks.spawn(trunks::dial_all(node.clone(), hub.clone(), tables));
+    until(&hub, TRUNK_PATIENCE, |switch| switch.unreachable().next().is_none()).await;
+    Ok(())
+}
+
+async fn stop(node: &Node) {
+    node.phase.send_replace(Phase::Stopping);
+    if let Ok(hub) = node.hub() {
+        tracing::info!("stopping: work in hand has {STOP_PATIENCE:?} to finish");
+        hub.with(|switch, now| switch.shut_down(now));
+        if !until(hub, STOP_PATIENCE, Switch::is_quiet).await {
+            let load = hub.with(|switch, _| switch.load());
+            tracing::warn!("cutting off {} sends and {} deliveries", load.pending, load.deliveries);
+        }
+        hub.launcher.shutdown().await;
+    }
+    node.phase.send_replace(Phase::Stopped);
+    node.plane.shutdown().await;
+}
+
+/// Waits for the switch to reach a state, and says whether it did in time.
+async fn until(hub: &Hub, patience: Duration, reached: impl Fn(&Switch) -> bool) -> bool {
+    let waiting = async {
+        while !hub.with(|switch, _| reached(switch)) {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(patience, waiting).await.is_ok()
+}
+
+struct Signals([Signal; 2]);
+
+impl Signals {
+    fn new() -> std::io::Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The flags of `trunkline node`.
+
+use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
+
+use bytesize::ByteSize;
+use trunkline_cli::Usage;
+use trunkline_proto::name;
+use trunkline_switch::{Amount, Limits};
+
+pub(crate) const EXAMPLES: &str = "\
+Examples:
+  trunkline node --name n1 --data n1 --key cluster.key --bootstrap
+  trunkline node --name n2 --data n2 --key cluster.key --join 127.0.0.1:7500 \\
+      --listen 127.0.0.1:7401 --nad 127.0.0.1:7501 --http 127.0.0.1:7481
+
+Repeat the same command to restart a node. SIGTERM stops it.";
+
+#[derive(clap::Args)]
+pub(crate) struct Settings {
+    /// This node's name, unique in the cluster
+    #[arg(long, value_parser = name::place)]
+    pub(crate) name: String,
+    /// Where the node keeps its copy of the tables
+    #[arg(long, value_name = "DIR")]
+    pub(crate) data: PathBuf,
+    /// The file with the cluster key, from `trunkline keygen`
+    #[arg(long, value_name = "FILE", env = "TRUNKLINE_KEY", required_unless_present = "insecure")]
+    pub(crate) key: Option<PathBuf>,
+    /// Found a new cluster, if DIR is empty and no --join node has one
+    #[arg(long)]
+    pub(crate) bootstrap: bool,
+    /// The --nad addresses of nodes to join
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = address)]
+    pub(crate) join: Vec<String>,
+    /// Where programs and the command connect (gRPC)
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = address)]
+    pub(crate) listen: String,
+    /// Where other nodes connect; repeat it for several networks
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7500", value_parser = address)]
+    pub(crate) nad: Vec<String>,
+    /// What other nodes dial, one for each --nad, if it differs
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub(crate) advertise: Vec<String>,
+    /// Where to serve HTTP calls, /healthz and /readyz
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = address)]
+    pub(crate) http: String,
+    /// Never start a command from the class table on this node
+    #[arg(long)]
+    no_launch: bool,
+    /// Use no TLS and no credentials: whoever can connect is the admin
+    #[arg(long)]
+    pub(crate) insecure: bool,
+    /// Threads that switch messages [default: half the cores, at most 4]
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZeroUsize>,
+    #[command(flatten)]
+    limits: LimitFlags,
+    /// Raft entries between snapshots of the tables
+    #[arg(long, value_name = "N", hide = true, default_value_t = trunkline_control_plane::SNAPSHOT_EVERY)]
+    pub(crate) snapshot_every: u64,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitFlags {
+    /// Memory for messages and connections; past it, new ones are refused
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = show(Limits::default().memory_bytes))]
+    memory: usize,
+    /// The largest message body
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = show(Limits::default().body_bytes))]
+    max_body: usize,
+    /// N1: sends that one process may have pending; its next one waits
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().pending.count)]
+    max_pending: usize,
+    /// N1 in bytes; never more than an eighth of --memory
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = show(Limits::default().pending.bytes))]
+    max_pending_bytes: usize,
+    /// N2: messages in one process's inbox; further ones are held at their senders' nodes
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().inbox.count)]
+    max_inbox: usize,
+    /// N2 in bytes; never more than an eighth of --memory
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = show(Limits::default().inbox.bytes))]
+    max_inbox_bytes: usize,
+    /// N3: messages that this node holds for one class or process; the next is refused
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().held.count)]
+    max_held: usize,
+    /// N3 in bytes; never more than a quarter of --memory
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = show(Limits::default().held.bytes))]
+    max_held_bytes: usize,
+    /// Connections of one process
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().connections)]
+    max_connections: usize,
+    /// Processes that this node starts, over all classes
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().launches)]
+    max_processes: usize,
+    /// How long another node may be out of reach before its work is given up
+    #[arg(long, value_name = "TIME", value_parser = time, default_value = format!("{:?}", Limits::default().dead_after))]
+    dead_after: Duration,
+    /// How long a connection may carry nothing before its ends are told
+    #[arg(long, value_name = "TIME", value_parser = time, default_value = format!("{:?}", Limits::default().inactive_after))]
+    inactive_after: Duration,
+}
+
+/// gRPC gives a message's length in 32 bits, and a body must fit one with room to spare.
+const LARGEST_BODY: usize = 1 << 30;
+
+/// Any less, and a few late heartbeats would end a healthy trunk.
+const SHORTEST_DEAD_TIME: Duration = Duration::from_secs(2);
+
+impl Settings {
+    pub(crate) fn threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.threads.map_or((cores / 2).clamp(1, 4), usize::from)
+    }
+
+    /// The limits, if they make sense together.
+    pub(crate) fn limits(&self) -> Result<Limits, Usage> {
+        let flags = &self.limits;
+        if flags.max_body > LARGEST_BODY.min(flags.memory / 2) {
+            return Err(Usage(format!(
+                "--max-body ({}) may be at most 1 GiB, and half of --memory ({}); change either",
+                show(flags.max_body),
+                show(flags.memory)
+            )));
+        }
+        if flags.dead_after < SHORTEST_DEAD_TIME {
+            return Err(Usage(format!("--dead-after must be {SHORTEST_DEAD_TIME:?} or more")));
+        }
+        Ok(Limits {
+            body_bytes: flags.max_body,
+            pending: Amount { count: flags.max_pending, bytes: flags.max_pending_bytes },
+            inbox: Amount { count: flags.max_inbox, bytes: flags.max_inbox_bytes },
+            held: Amount { count: flags.max_held, bytes: flags.max_held_bytes },
+            memory_bytes: flags.memory,
+            connections: flags.max_connections,
+            launches: if self.no_launch { 0 } else { flags.max_processes },
+            dead_after: flags.dead_after,
+            inactive_after: flags.inactive_after,
+        })
+    }
+}
+
+fn address(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    match text.parse::<tonic::codegen::http::uri::Authority>() {
+        Ok(authority) if has_port && !authority.host().is_empty() => Ok(text.into()),
+        _ => Err("write it as host:port, such as 127.0.0.1:7500 or [::1]:7500".into()),
+    }
+}
+
+fn size(text: &str) -> Result<usize, String> {
+    let bytes = text.parse::<ByteSize>().ok().and_then(|size| usize::try_from(size.0).ok());
+    bytes.filter(|&bytes| bytes > 0).ok_or_else(|| "write a size such as 64KiB or 8MiB".into())
+}
+
+fn show(bytes: usize) -> String {
+    ByteSize(bytes as u64).to_string().replace(".0 ", "")
+}
+
+fn count(text: &str) -> Result<usize, String> {
+    text.parse::<NonZeroUsize>().map(usize::from).map_err(|_| "write a number above 0".into())
+}
+
+fn time(text: &str) -> Result<Duration, String> {
+    const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+    let time = humantime::parse_duration(text).ok().filter(|time| !time.is_zero() && *time <= YEAR);
+    time.ok_or_else(|| "write a time of up to a year, such as 500ms, 30s or 10m".into())
+}

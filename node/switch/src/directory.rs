@@ -1,0 +1,129 @@
+//! The switch's view of the tables: which names mean which nodes, and who may do what.
+
+use std::{sync::Arc, time::Instant};
+
+use rustc_hash::FxHashMap;
+use trunkline_proto::{
+    name,
+    v1::{self as api, Disposition, Failure},
+};
+
+use crate::{Identity, Switch, peer::NodeIx};
+
+#[derive(Default)]
+pub(crate) struct Directory {
+    /// Nodes and LIDs alike.
+    places: FxHashMap<String, Area>,
+    anonymous: api::User,
+}
+
+/// The nodes that a PID or LID stands for.
+struct Area {
+    nodes: Vec<NodeIx>,
+    disabled: bool,
+}
+
+impl Directory {
+    /// Whether a place includes a node. The empty name includes all.
+    pub(crate) fn includes(&self, place: &str, node: NodeIx) -> bool {
+        place.is_empty() || self.places.get(place).is_some_and(|area| area.nodes.contains(&node))
+    }
+
+    /// Refuses a place that does not exist, or takes no new work.
+    pub(crate) fn check(&self, place: &str) -> Result<(), Failure> {
+        if place.is_empty() {
+            return Ok(());
+        }
+        match self.places.get(place) {
+            None => Err(no_such_host(place)),
+            Some(area) if area.disabled => Err(Failure::refused(
+                Disposition::LidDisabled,
+                format!("the LID {place} is disabled; run `trunkline lid enable {place}`"),
+            )),
+            Some(_) => Ok(()),
+        }
+    }
+
+    pub(crate) fn may_call(&self, identity: &Identity, class: &str) -> Result<(), Failure> {
+        match identity {
+            Identity::Admin | Identity::Launched { .. } => Ok(()),
+            Identity::Anonymous => granted(&self.anonymous.call, "call", class),
+        }
+    }
+
+    pub(crate) fn may_serve(&self, identity: &Identity, class: &str) -> Result<(), Failure> {
+        match identity {
+            Identity::Admin => Ok(()),
+            Identity::Anonymous => granted(&self.anonymous.serve, "serve", class),
+            Identity::Launched { class: own, .. } if own == class => Ok(()),
+            Identity::Launched { class: own, .. } => Err(Failure::refused(
+                Disposition::NotPermitted,
+                format!("this program was started for {own:?}; attach as that, not as {class:?}"),
+            )),
+        }
+    }
+}
+
+fn granted(patterns: &[String], right: &str, class: &str) -> Result<(), Failure> {
+    if patterns.iter().any(|pattern| name::matches(pattern, class)) {
+        return Ok(());
+    }
+    let message = format!(
+        "anonymous may not {right} {class:?}; give --key, or add the class to `{right}` in \
+         [user.anonymous]"
+    );
+    Err(Failure::refused(Disposition::NotPermitted, message))
+}
+
+pub(crate) fn no_such_host(place: &str) -> Failure {
+    let message = format!(
+        "no node or LID is named {place:?}; see `trunkline status` and `trunkline lid list`"
+    );
+    Failure::refused(Disposition::BadHost, message)
+}
+
+impl Switch {
+    /// Routes by these tables from now on.
+    pub fn set_tables(&mut self, now: Instant, tables: &api::Tables) {
+        self.input(now, |switch| {
+            switch.set_places(tables);
+            let anonymous = tables.users.iter().find(|user| user.name == "anonymous");
+            switch.directory.anonymous = anonymous.cloned().unwrap_or_default();
+            switch.set_classes(&tables.classes);
+            switch.review_all();
+        });
+    }
+
+    fn set_places(&mut self, tables: &api::Tables) {
+        let mut places = FxHashMap::default();
+        for peer in &mut self.peers[1..] {
+            peer.member = false;
+        }
+        for row in &tables.nodes {
+            let node = self.peer_named(&row.name);
+            self.peers[node].member = true;
+            places.insert(row.name.clone(), Area { nodes: vec![node], disabled: false });
+        }
+        for lid in &tables.lids {
+            let nodes = lid.nodes.iter().filter_map(|name| self.find_peer(name)).collect();
+            places.insert(lid.name.clone(), Area { nodes, disabled: lid.disabled });
+        }
+        self.directory.places = places;
+    }
+
+    fn set_classes(&mut self, rows: &[api::Class]) {
+        let mut rows: FxHashMap<&str, _> = rows.iter().map(|row| (&*row.name, row)).collect();
+        for class in self.classes.values_mut() {
+            let row = rows.remove(&*class.name);
+            let changed = class.row.as_deref() != row;
+            if changed {
+                class.row = row.cloned().map(Arc::new);
+            }
+            class.pool.tables_changed(changed);
+        }
+        for (name, row) in rows {
+            let class = self.classes.named(name);
+            self.classes[class].row = Some(Arc::new(row.clone()));
+        }
+    }
+}
