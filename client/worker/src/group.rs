@@ -1,16 +1,17 @@
 //! A child's process group, which holds it and its descendants.
 
-use std::{io, process::ExitStatus, time::Duration};
+use std::{fs, io, process::ExitStatus, time::Duration};
 
 use nix::{
     sys::{
         signal::{Signal, killpg},
         wait::{WaitPidFlag, WaitStatus, waitpid},
     },
-    unistd::Pid,
+    unistd::{Pid, getpgid},
 };
 use tokio::{
     process::Command,
+    task::spawn_blocking,
     time::{sleep, timeout},
 };
 
@@ -18,8 +19,6 @@ use crate::keeper::{Keeper, Ward};
 
 /// The time between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(2);
-/// Nothing announces that a group is empty, so it is polled, at least this often.
-const POLL_MAX: Duration = Duration::from_millis(200);
 
 /// Dropping it kills whatever is left.
 #[derive(Debug)]
@@ -48,13 +47,22 @@ impl Group {
     /// Waits until the leader and all its descendants are gone.
     pub(crate) async fn emptied(&mut self) {
         self.leader_exited().await;
-        let mut pause = Duration::from_millis(1);
+        let mut pauses = Pauses::new();
         while !self.empty && self.has_orphans() {
-            sleep(pause).await;
-            pause = POLL_MAX.min(pause * 2);
+            pauses.next().await;
         }
         self.empty = true;
         self.ward = None;
+    }
+
+    /// Waits until they are all dead, which may be long before process 1 reaps them.
+    async fn dead(&mut self) {
+        self.leader_exited().await;
+        let (id, mut pauses) = (self.id, Pauses::new());
+        while self.has_orphans() && !spawn_blocking(move || all_zombies(id)).await.unwrap_or(false)
+        {
+            pauses.next().await;
+        }
     }
 
     fn has_orphans(&self) -> bool {
@@ -68,15 +76,16 @@ impl Group {
 
     /// Sends SIGTERM, and SIGKILL to whatever outlasts the grace.
     pub(crate) async fn terminate(&mut self) {
+        if self.empty {
+            return;
+        }
         self.signal(Signal::SIGTERM);
         // A suspended process acts on SIGTERM only once it runs.
         self.signal(Signal::SIGCONT);
-        if timeout(GRACE, self.emptied()).await.is_err() {
-            self.signal(Signal::SIGKILL);
-            self.leader_exited().await;
-            // Dead orphans count as members until process 1 reaps them, which may be never.
-            let _ = timeout(POLL_MAX, self.emptied()).await;
-        }
+        let _ = timeout(GRACE, self.dead()).await;
+        self.signal(Signal::SIGKILL);
+        // A descendant may belong to another user, or be stuck in the kernel.
+        let _ = timeout(GRACE, self.dead()).await;
     }
 
     fn signal(&self, signal: Signal) {
@@ -90,5 +99,31 @@ impl Group {
 impl Drop for Group {
     fn drop(&mut self) {
         self.signal(Signal::SIGKILL);
+    }
+}
+
+/// Whether /proc shows members of the group, and only dead ones.
+fn all_zombies(group: Pid) -> bool {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let mut members = pids
+        .filter(|&pid| getpgid(Some(Pid::from_raw(pid))) == Ok(group))
+        .filter_map(|pid| fs::read_to_string(format!("/proc/{pid}/stat")).ok())
+        .peekable();
+    let is_zombie = |stat: String| stat.rsplit_once(") ").is_some_and(|(_, s)| s.starts_with('Z'));
+    members.peek().is_some() && members.all(is_zombie)
+}
+
+/// Nothing announces that a group is empty, so it is polled: often at first, then less.
+struct Pauses(Duration);
+
+impl Pauses {
+    fn new() -> Self {
+        Self(Duration::from_millis(1))
+    }
+
+    async fn next(&mut self) {
+        sleep(self.0).await;
+        self.0 = (self.0 * 2).min(Duration::from_millis(200));
     }
 }
