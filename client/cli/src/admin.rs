@@ -67,7 +67,15 @@ impl Admin {
     pub async fn tables(&self, local: bool) -> Result<Tables> {
         let read =
             self.ask(async |node| control(node).get_tables(GetTablesRequest { local }).await);
-        Ok(read.await?.tables.unwrap_or_default())
+        let read = read.await.map_err(|error| match error.downcast_ref::<Error>() {
+            Some(cause) if cause.disposition() == Disposition::NoQuorum => {
+                let message =
+                    format!("{}; or read this node's copy, with --local", cause.message());
+                Failure::refused(Disposition::NoQuorum, message).into()
+            }
+            _ => error,
+        });
+        Ok(read?.tables.unwrap_or_default())
     }
 
     /// Changes the tables, under one request id however often it has to ask.

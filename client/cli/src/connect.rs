@@ -114,7 +114,7 @@ async fn wait_for_dev(no_server_named: bool) {
     }
     let mut said = false;
     while Context::is_starting() && began.elapsed() < DEV_STARTS_WITHIN {
-        if !said && began.elapsed() > 2 * DEV_APPEARS_WITHIN {
+        if !said && began.elapsed() > 3 * DEV_APPEARS_WITHIN {
             note("waiting for `trunkline dev` to start its nodes");
             said = true;
         }

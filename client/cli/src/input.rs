@@ -1,35 +1,13 @@
 //! Reads standard input.
 
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 
-use bytes::Bytes;
-use tokio::{
-    io::{AsyncBufRead, AsyncRead, AsyncReadExt},
-    sync::mpsc,
-};
-use tokio_stream::wrappers::ReceiverStream;
-use tokio_util::io::StreamReader;
+use tokio::io::{AsyncRead, AsyncReadExt, BufReader, Stdin};
 
 use crate::output::note;
 
-/// Standard input, read by a thread that ends with the process. Tokio's own would keep the
-/// runtime from stopping for as long as a read is pending.
-pub(crate) fn stdin() -> impl AsyncBufRead + Unpin {
-    let (sender, receiver) = mpsc::channel(1);
-    std::thread::spawn(move || {
-        let mut buffer = vec![0; 64 << 10];
-        loop {
-            let chunk = match io::stdin().read(&mut buffer) {
-                Ok(0) => return,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                read => read.map(|length| Bytes::copy_from_slice(&buffer[..length])),
-            };
-            if sender.blocking_send(chunk).is_err() {
-                return;
-            }
-        }
-    });
-    StreamReader::new(ReceiverStream::new(receiver))
+pub(crate) fn stdin() -> BufReader<Stdin> {
+    BufReader::with_capacity(64 << 10, tokio::io::stdin())
 }
 
 /// Tells someone at a terminal why the command is waiting.

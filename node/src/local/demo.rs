@@ -20,10 +20,8 @@ use trunkline_proto::name::SpecificName;
 
 use super::{cluster::Cluster, process::trunkline};
 
-/// Take a short tour: start three nodes, call a service, kill the leader, and clean up
-///
-/// It uses free ports and a temporary directory, and leaves your saved context alone.
 #[derive(clap::Args)]
+#[command(after_help = "It uses free ports and a temporary directory, and saves no context.")]
 pub(crate) struct Demo;
 
 impl Demo {

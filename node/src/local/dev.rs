@@ -8,13 +8,12 @@ use trunkline_proto::v1::{ApplyRequest, Change, Row, User, change, row};
 
 use super::cluster::{Cluster, NODES_MAX, PORT_BASE_MAX};
 
-/// Run a cluster on this machine until Ctrl-C; other commands find it by themselves
-///
-/// The nodes listen on loopback only. Any local program may call and serve with no credential,
-/// but changing the tables takes the key, which is saved for this command to use. The tables are
-/// kept for the next run.
 #[derive(clap::Args)]
 #[command(after_help = "\
+The nodes listen on loopback only, and run until Ctrl-C. Any local program may call and serve with
+no credential. Changing the tables takes the key, which later commands find in the saved context
+(~/.config/trunkline/context.toml). The tables are kept for the next run.
+
 Example:
   trunkline dev &
   trunkline class add upper -- tr a-z A-Z

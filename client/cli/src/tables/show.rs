@@ -97,7 +97,7 @@ impl Shown {
         [("name", self.name.as_str().into())].into_iter().chain(fields).collect()
     }
 
-    fn path(&self) -> String {
+    pub(crate) fn path(&self) -> String {
         format!("{}.{}", self.table, toml_key(&self.name))
     }
 

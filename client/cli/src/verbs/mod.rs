@@ -155,7 +155,8 @@ A file with every key:
 }
 
 impl Verb {
-    /// Carries out the verb. Give an error to [`report`](crate::report).
+    /// Carries out the verb. Give an error to [`report`](crate::report), and do not wait for the
+    /// runtime's threads afterwards: one may be reading standard input.
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Call(verb) => verb.run().await,
@@ -182,6 +183,11 @@ impl Verb {
 /// Checks an address before any server is asked.
 fn address(text: &str) -> Result<String, BadName> {
     text.parse::<Address>().map(|_| text.to_ascii_lowercase())
+}
+
+/// Catches a command that lacks its `--`, which would otherwise be just "unexpected".
+fn stray_command(text: &str) -> Result<String, String> {
+    Err(format!("put -- before the command, as in: -- {text} ..."))
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
@@ -217,7 +223,7 @@ mod tests {
             "alarm a@n1/1/2 -32768",
             "class --server a:1 list -o json",
             "class add a --mode LINES --env A=1 --server a:1 --token t -- cat -u",
-            "lid add gpu n1,n2 n3",
+            "lid add gpu n1,n2, n3",
             "forward [::1]:0 web",
         ] {
             assert!(parses(line), "{line}");
@@ -239,6 +245,15 @@ mod tests {
             "forward http web",
         ] {
             assert!(!parses(line), "{line}");
+        }
+    }
+
+    #[test]
+    fn a_command_without_its_dashes_gets_the_cure() {
+        for verb in [&["serve"][..], &["class", "add"]] {
+            let line = [&["trunkline"], verb, &["upper", "tr", "a", "b"]].concat();
+            let error = Command::try_parse_from(line).err().unwrap().to_string();
+            assert!(error.contains("put -- before the command"), "{error}");
         }
     }
 

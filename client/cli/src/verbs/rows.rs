@@ -1,15 +1,20 @@
 //! `class`, `lid` and `nad`: the tables, a row at a time.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use serde_json::Value;
 use trunkline_proto::{
     name,
-    v1::{ApplyRequest, Change, Class, Lid, Mode, Nad, Row, RowKey, Table, change, row::Kind},
+    v1::{
+        ApplyRequest, ApplyResponse, Change, Class, Lid, Mode, Nad, Row, RowKey, Table, change,
+        row::Kind,
+    },
 };
 
 use crate::{
-    Admin, Connect, duration,
+    Admin, Connect, Usage,
+    admin::Refusal,
+    duration,
     output::{self, Format, shell_words},
     tables::{self, Shown},
 };
@@ -88,16 +93,35 @@ pub(crate) async fn run<A: NewRow>(Noun { action, connect }: Noun<A>) -> Result<
             return format.list(objects, table, A::EMPTY).await;
         }
         Action::Add { row, replace, format } => {
-            let edit = if replace { change::Kind::Put } else { change::Kind::Add };
-            (vec![edit(Row { kind: Some(row.row()) })], format)
+            let applied = add(&admin, Row { kind: Some(row.row()) }, replace).await?;
+            return super::tables::show(&applied, false, &format).await;
         }
         Action::Rm(names) => names.each(A::TABLE, change::Kind::Remove),
         Action::Enable(names) => names.each(A::TABLE, change::Kind::Enable),
         Action::Disable(names) => names.each(A::TABLE, change::Kind::Disable),
     };
+    super::tables::show(&admin.apply(request(edits, false)).await?, false, &format).await
+}
+
+fn request(edits: impl IntoIterator<Item = change::Kind>, dry_run: bool) -> ApplyRequest {
     let changes = edits.into_iter().map(|edit| Change { kind: Some(edit) }).collect();
-    let applied = admin.apply(ApplyRequest { changes, ..ApplyRequest::default() }).await?;
-    super::tables::show(&applied, false, &format).await
+    ApplyRequest { changes, dry_run, ..ApplyRequest::default() }
+}
+
+async fn add(admin: &Admin, row: Row, replace: bool) -> Result<ApplyResponse> {
+    let put = change::Kind::Put(row.clone());
+    if replace {
+        return admin.apply(request([put], false)).await;
+    }
+    let refused = match admin.apply(request([change::Kind::Add(row)], false)).await {
+        Err(error) if error.is::<Refusal>() => error,
+        other => return other,
+    };
+    // If replacing would be allowed, all that stands in the way is the row of that name.
+    let trial = admin.apply(request([put], true)).await?;
+    let Some(difference) = trial.differences.first() else { return Err(refused) };
+    let change = tables::describe(difference, true);
+    bail!(Usage(format!("a different row already exists with that name; --replace {change}")))
 }
 
 fn as_json<T: Clone>(rows: &[T], kind: fn(T) -> Kind) -> Vec<Value> {
@@ -155,6 +179,8 @@ pub struct NewClass {
     /// The operating system user that runs the command [default: the node's]
     #[arg(long, value_name = "USER")]
     run_as: Option<String>,
+    #[arg(hide = true, value_name = "CMD", value_parser = super::stray_command)]
+    _stray: Vec<String>,
     /// The command and its arguments; leave it out if you start the processes yourself
     #[arg(last = true, value_name = "CMD")]
     command: Vec<String>,
@@ -206,8 +232,14 @@ pub struct NewLid {
     #[arg(value_parser = name::place)]
     name: String,
     /// Its nodes, separated by spaces or commas
-    #[arg(value_name = "NODE", required = true, value_delimiter = ',', value_parser = name::place)]
-    nodes: Vec<String>,
+    #[arg(value_name = "NODE", required = true, value_parser = node_list)]
+    nodes: Vec<NodeList>,
+}
+
+type NodeList = Vec<String>;
+
+fn node_list(text: &str) -> Result<NodeList, name::BadName> {
+    text.split([',', ' ']).filter(|node| !node.is_empty()).map(name::place).collect()
 }
 
 impl NewRow for NewLid {
@@ -215,7 +247,7 @@ impl NewRow for NewLid {
     const EMPTY: &str = "no LIDs; name a group of nodes, as with `trunkline lid add gpu n2 n3`";
 
     fn row(self) -> Kind {
-        Kind::Lid(Lid { name: self.name, nodes: self.nodes, disabled: false })
+        Kind::Lid(Lid { name: self.name, nodes: self.nodes.concat(), disabled: false })
     }
 
     async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)> {

@@ -25,6 +25,8 @@ pub struct Serve {
     /// Keep the command running: each request is one line in, and its reply one line back
     #[arg(long)]
     lines: bool,
+    #[arg(hide = true, value_name = "CMD", value_parser = super::stray_command)]
+    _stray: Vec<String>,
     /// The command and its arguments; no shell reads them
     #[arg(last = true, required = true, value_name = "CMD")]
     command: Vec<OsString>,

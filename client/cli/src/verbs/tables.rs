@@ -1,11 +1,15 @@
 //! `apply`, `export` and `watch`: the tables as a whole.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use trunkline_proto::v1::{
-    ApplyRequest, ApplyResponse, Change, Difference, Row, WatchResponse, change,
+    ApplyRequest, ApplyResponse, Change, Difference, Row, WatchResponse, change, row,
 };
 
 use crate::{
@@ -13,7 +17,7 @@ use crate::{
     admin::Refusal,
     input,
     output::{self, Format, note, one_line},
-    tables::{self, TableFile},
+    tables::{self, Shown, TableFile},
 };
 
 /// Far above any real file; it stops an endless input.
@@ -139,22 +143,96 @@ pub struct Watch {
 
 impl Watch {
     pub(crate) async fn run(self) -> Result<()> {
-        let mut steps = self.connect.admin().await?.watch().await?;
-        while let Some(step) = steps.message().await.map_err(trunkline_client::Error::from)? {
-            let WatchResponse { revision, tables, mut differences } = step;
-            // The rows at the start count as added, so that a reader can keep a copy.
-            let added = |row| Difference { before: None, after: Some(Row { kind: Some(row) }) };
-            differences.extend(tables.iter().flat_map(tables::rows).map(added));
-            if self.format.is_json() {
-                let object = json!({ "revision": revision, "differences": as_json(&differences) });
-                output::line(object.to_string()).await?;
-            } else if tables.is_some() {
-                note(format!("watching from revision {revision}; Ctrl-C ends it"));
-            } else {
-                output::write(as_text(&differences, &format!("revision {revision}: "), false))
-                    .await?;
+        let admin = self.connect.admin().await?;
+        let (mut known, mut first) = (Replica::default(), true);
+        loop {
+            let mut steps = admin.watch().await?;
+            while let Ok(Some(step)) = steps.message().await {
+                let revision = step.revision;
+                let differences = known.follow(step);
+                if self.format.is_json() && (first || !differences.is_empty()) {
+                    let object =
+                        json!({ "revision": revision, "differences": as_json(&differences) });
+                    output::line(object.to_string()).await?;
+                } else if first {
+                    note(format!("watching from revision {revision}; Ctrl-C ends it"));
+                } else {
+                    let margin = format!("revision {revision}: ");
+                    output::write(as_text(&differences, &margin, false)).await?;
+                }
+                first = false;
             }
+            note("lost the node; looking for another");
+            tokio::time::sleep(Duration::from_millis(250)).await;
         }
-        anyhow::bail!("the node ended the watch; run `trunkline watch` again")
+    }
+}
+
+/// The rows that a watch has reported, so that it can go on at another node with no gap.
+#[derive(Default)]
+struct Replica {
+    revision: u64,
+    reported: BTreeMap<String, row::Kind>,
+    /// As the present node has them.
+    latest: BTreeMap<String, row::Kind>,
+}
+
+impl Replica {
+    /// Takes in a step of any node's watch, and gives what is new in it.
+    fn follow(&mut self, step: WatchResponse) -> Vec<Difference> {
+        if let Some(tables) = &step.tables {
+            self.latest = tables::rows(tables).map(|row| (Shown::of(&row).path(), row)).collect();
+        }
+        for Difference { before, after } in step.differences {
+            if let Some(row) = before.and_then(|row| row.kind) {
+                self.latest.remove(&Shown::of(&row).path());
+            }
+            self.latest
+                .extend(after.and_then(|row| row.kind).map(|row| (Shown::of(&row).path(), row)));
+        }
+        // A node that lags behind the last one must not seem to undo changes.
+        if step.revision < self.revision {
+            return Vec::new();
+        }
+        self.revision = step.revision;
+        let before = std::mem::replace(&mut self.reported, self.latest.clone());
+        let paths: BTreeSet<_> = before.keys().chain(self.latest.keys()).collect();
+        let row = |kind: Option<&row::Kind>| kind.map(|kind| Row { kind: Some(kind.clone()) });
+        (paths.into_iter().map(|path| (before.get(path), self.latest.get(path))))
+            .filter(|(before, after)| before != after)
+            .map(|(before, after)| Difference { before: row(before), after: row(after) })
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use trunkline_proto::v1::{Class, Tables};
+
+    use super::*;
+
+    #[test]
+    fn a_watch_goes_on_at_another_node_with_no_gap_or_repeat() {
+        let class = |name: &str| Class { name: name.into(), ..Class::default() };
+        let start = |revision, names: &[&str]| {
+            let classes = names.iter().map(|name| class(name)).collect();
+            let tables = Some(Tables { classes, ..Tables::default() });
+            WatchResponse { revision, tables, differences: vec![] }
+        };
+        let add = |revision, name| {
+            let after = Some(Row { kind: Some(row::Kind::Class(class(name))) });
+            WatchResponse {
+                revision,
+                tables: None,
+                differences: vec![Difference { before: None, after }],
+            }
+        };
+        let mut known = Replica::default();
+        let mut follow = |step| as_text(&known.follow(step), "", false);
+        assert_eq!(follow(start(1, &["a"])), "added class.a\n");
+        assert_eq!(follow(add(2, "b")), "added class.b\n");
+        assert_eq!(follow(start(1, &["a"])), "", "a node that lags");
+        assert_eq!(follow(add(2, "b")), "", "catches up");
+        assert_eq!(follow(start(4, &["b", "c"])), "removed class.a\nadded class.c\n");
     }
 }
