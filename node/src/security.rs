@@ -51,6 +51,7 @@ impl Security {
 
     pub(crate) fn acceptor(&self, audience: Audience) -> anyhow::Result<Option<TlsAcceptor>> {
         let Self::Keyed { authorities, own, .. } = self else { return Ok(None) };
+        #[expect(deprecated, reason = "tonic's side uses ring too, which builds without cmake")]
         let provider = Arc::new(ring::default_provider());
         let builder = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])?;

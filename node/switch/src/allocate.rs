@@ -103,7 +103,11 @@ impl Switch {
     fn wire_address(&self, target: &Target) -> (String, u64) {
         match target {
             Target::Class { class, .. } => (self.classes[*class].name.as_ref().into(), 0),
-            Target::Process { name, .. } => (name.class.clone(), name.instance),
+            Target::Process { node, name } if name.incarnation == self.peers[*node].incarnation => {
+                (name.class.clone(), name.instance)
+            }
+            // Only an answer proves that the node has not restarted, so it is asked for nobody.
+            Target::Process { name, .. } => (name.class.clone(), u64::MAX),
         }
     }
 

@@ -17,8 +17,12 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Amount, Lane, SessionId, Switch, Violation, class::ClassId, connection::EndId, peer::NodeIx,
-    process::Instance, timers::Timer,
+    Amount, Lane, SessionId, Switch, Violation,
+    class::ClassId,
+    connection::EndId,
+    peer::{NodeIx, bad_incarnation},
+    process::Instance,
+    timers::Timer,
 };
 
 /// A send's number at its origin. Later sends have higher ones.
@@ -376,7 +380,14 @@ impl Switch {
     pub(crate) fn on_undone(&mut self, node: NodeIx, undone: wire::Undone) {
         let Some(op) = self.origin.ops.get_mut(&undone.op) else { return };
         op.placed.retain(|&placed| placed != node);
-        self.fail(undone.op, undone.failure.unwrap_or_default());
+        let current = self.peers[node].incarnation;
+        let failure = match &op.target {
+            Target::Process { name, .. } if name.incarnation != current => {
+                bad_incarnation(name, current)
+            }
+            _ => undone.failure.unwrap_or_default(),
+        };
+        self.fail(undone.op, failure);
     }
 
     /// Ends an op with a failure, if it has not ended.

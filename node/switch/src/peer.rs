@@ -63,23 +63,25 @@ impl Switch {
         let known = |&node: &NodeIx| self.peers[node].member || self.peers[node].up;
         let node = self.find_peer(&name.node).filter(known);
         let node = node.ok_or_else(|| no_such_host(&name.node))?;
-        let peer = &self.peers[node];
         // A later incarnation may be true of a node that has restarted and not yet been heard.
-        let problem = if name.incarnation < peer.incarnation {
-            format!("{} has restarted since {name} attached", name.node)
-        } else if name.incarnation > peer.incarnation && peer.up {
-            format!("{} is at incarnation {}, so {name} cannot be", name.node, peer.incarnation)
-        } else {
-            return Ok(node);
-        };
-        let message = format!("{problem}; {}", find_another(&name.to_string()));
-        Err(Failure::refused(Disposition::BadIncarnation, message))
+        let known = self.peers[node].incarnation;
+        if name.incarnation < known || (node == HERE && name.incarnation > known) {
+            return Err(bad_incarnation(name, known));
+        }
+        Ok(node)
     }
 
     /// As `locate`, for what will not wait for a node to come back.
     pub(crate) fn locate_reachable(&self, name: &SpecificName) -> Result<NodeIx, Failure> {
         let node = self.locate(name)?;
-        if self.peers[node].up { Ok(node) } else { Err(self.no_path(node)) }
+        if self.peers[node].up && self.peers[node].incarnation == name.incarnation {
+            return Ok(node);
+        }
+        let message = format!(
+            "{} has no trunk to the node of {name}; check the name, and see `trunkline status`",
+            self.config.node
+        );
+        Err(Failure::refused(Disposition::NoPath, message))
     }
 
     pub(crate) fn no_path(&self, node: NodeIx) -> Failure {
@@ -180,4 +182,14 @@ impl Switch {
         self.doubt_adverts(node);
         self.review_all();
     }
+}
+
+pub(crate) fn bad_incarnation(name: &SpecificName, current: u64) -> Failure {
+    let (node, cure) = (&name.node, find_another(&name.to_string()));
+    let message = if name.incarnation < current {
+        format!("{node} has restarted since {name} attached; {cure}")
+    } else {
+        format!("{node} is at incarnation {current}, so there is no {name}; {cure}")
+    };
+    Failure::refused(Disposition::BadIncarnation, message)
 }
