@@ -7,19 +7,15 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Context;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::{
-    signal::unix::{Signal, SignalKind, signal},
-    sync::watch,
-    task::JoinSet,
-};
+use tokio::{sync::watch, task::JoinSet};
 use tonic::service::{Routes, interceptor::InterceptedService};
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tracing_subscriber::EnvFilter;
-use trunkline_cli::Usage;
+use trunkline_cli::{Signals, Usage};
 use trunkline_control_plane::ControlPlane;
 use trunkline_key::ClusterKey;
+use trunkline_proto::v1::{ListProcessesRequest, ProcessStatus};
 use trunkline_switch::{Limits, Switch};
 
 use crate::{
@@ -46,7 +42,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard);
     }
-    let mut signals = Signals::new()?;
+    let mut signals = Signals::catch()?;
     let security = Arc::new(security(&settings)?);
     let listen = Listener::bind("--listen", &settings.listen, Audience::Grpc, &security).await?;
     let http = Listener::bind("--http", &settings.http, Audience::Http, &security).await?;
@@ -73,7 +69,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         snapshot_every: settings.snapshot_every,
     })
     .await?;
-    let launching = launching(&settings, &security, listen.address).await?;
+    let launching = launching(&settings.name, &security, listen.address);
     let node = Arc::new(Node {
         name: settings.name,
         listen: listen.address.to_string(),
@@ -163,27 +159,18 @@ fn advertised(settings: &Settings, nads: &[Listener]) -> Result<Vec<String>, Usa
 }
 
 /// How the programs that this node starts find and trust it.
-async fn launching(
-    settings: &Settings,
-    security: &Security,
-    mut listen: SocketAddr,
-) -> anyhow::Result<launcher::Config> {
+fn launching(node: &str, security: &Security, mut listen: SocketAddr) -> launcher::Config {
     match listen.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => listen.set_ip(Ipv4Addr::LOCALHOST.into()),
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => listen.set_ip(Ipv6Addr::LOCALHOST.into()),
         _ => {}
     }
-    let node = settings.name.clone();
-    let Security::Keyed { authorities, .. } = security else {
-        return Ok(launcher::Config { node, server: format!("http://{listen}"), ca: None });
+    let (server, ca) = match security {
+        _ if listen.ip().is_loopback() => (listen.to_string(), None),
+        Security::Keyed { authorities, .. } => (listen.to_string(), Some(authorities.clone())),
+        Security::Insecure => (format!("http://{listen}"), None),
     };
-    let path = std::path::absolute(settings.data.join("ca.pem"))?;
-    tokio::fs::write(&path, authorities).await.with_context(|| format!("cannot write {path:?}"))?;
-    Ok(launcher::Config {
-        node,
-        server: listen.to_string(),
-        ca: (!listen.ip().is_loopback()).then_some(path),
-    })
+    launcher::Config { node: node.into(), server, ca }
 }
 
 fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Routes> {
@@ -234,8 +221,15 @@ async fn stop(node: &Node) {
         tracing::info!("stopping: work in hand has {STOP_PATIENCE:?} to finish");
         hub.with(|switch, now| switch.shut_down(now));
         if !until(hub, STOP_PATIENCE, Switch::is_quiet).await {
-            let load = hub.with(|switch, _| switch.load());
-            tracing::warn!("cutting off {} sends and {} deliveries", load.pending, load.deliveries);
+            let everyone = ListProcessesRequest { all: true, ..ListProcessesRequest::default() };
+            for process in hub.with(|switch, now| switch.list_processes(now, &everyone)) {
+                let ProcessStatus { name, working, pending, .. } = process;
+                if working + pending > 0 {
+                    tracing::warn!(
+                        "cutting off {name}: {working} in hand, {pending} sends pending"
+                    );
+                }
+            }
         }
         hub.launcher.shutdown().await;
     }
@@ -251,20 +245,4 @@ async fn until(hub: &Hub, patience: Duration, reached: impl Fn(&Switch) -> bool)
         }
     };
     tokio::time::timeout(patience, waiting).await.is_ok()
-}
-
-struct Signals([Signal; 2]);
-
-impl Signals {
-    fn new() -> std::io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
-    }
-
-    async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    }
 }

@@ -9,11 +9,12 @@ use trunkline_client::{Error, Options, Transport};
 use trunkline_proto::{
     name::SpecificName,
     v1::{
-        ApplyRequest, ApplyResponse, Delivered, Disposition, Failure, GetTablesRequest,
-        HostTypeRequest, HostTypeResponse, ListProcessesRequest, ListProcessesResponse,
-        LogsRequest, LogsResponse, StatusRequest, StatusResponse, StopProcessRequest, Tables,
-        WatchRequest, WatchResponse, control_service_client::ControlServiceClient,
-        inspect_service_client::InspectServiceClient, switch_service_client::SwitchServiceClient,
+        ApplyRequest, ApplyResponse, DebugRequest, DebugResponse, Delivered, Disposition, Failure,
+        GetTablesRequest, HostTypeRequest, HostTypeResponse, ListProcessesRequest,
+        ListProcessesResponse, LogsRequest, LogsResponse, StatusRequest, StatusResponse,
+        StopProcessRequest, Tables, WatchRequest, WatchResponse,
+        control_service_client::ControlServiceClient, inspect_service_client::InspectServiceClient,
+        switch_service_client::SwitchServiceClient,
     },
 };
 
@@ -106,6 +107,10 @@ impl Admin {
 
     pub(crate) async fn logs(&self, request: &LogsRequest) -> Result<LogsResponse> {
         self.ask(async |node| inspect(node).logs(request.clone()).await).await
+    }
+
+    pub(crate) async fn debug(&self, request: &DebugRequest) -> Result<DebugResponse> {
+        self.ask(async |node| inspect(node).debug(request.clone()).await).await
     }
 
     pub(crate) async fn host(&self, name: &str) -> Result<HostTypeResponse> {

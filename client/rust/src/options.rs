@@ -15,6 +15,8 @@ use crate::{Client, Disposition, Error, error::root_cause};
 
 const DEFAULT_PORT: u16 = 7400;
 
+const PEM_START: &str = "-----BEGIN CERTIFICATE-----";
+
 /// Flow control is in band and the stream is always read, so HTTP/2's should never bind.
 const WINDOW_BYTES: u32 = 16 << 20;
 const FRAME_BYTES: u32 = 1 << 20;
@@ -77,7 +79,8 @@ impl Options {
     }
 
     /// Options from `TRUNKLINE_SERVER` (by default `127.0.0.1:7400`), `TRUNKLINE_KEY` (a path),
-    /// `TRUNKLINE_TOKEN` and `TRUNKLINE_CA` (a path). A token takes precedence over a key's.
+    /// `TRUNKLINE_TOKEN` and `TRUNKLINE_CA` (a path, or PEM text). A token takes precedence over
+    /// a key's.
     pub fn from_env() -> Result<Self, Error> {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
         let mut options = match variable("TRUNKLINE_SERVER") {
@@ -119,9 +122,13 @@ impl Options {
         self
     }
 
-    /// Also trusts the certificate authorities in this PEM file.
+    /// Also trusts the certificate authorities in this PEM file. As in `TRUNKLINE_CA`, the PEM
+    /// text itself may stand for the path: a node gives it so to the programs that it starts.
     pub fn ca_file(self, path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
+        if let Some(pem) = path.to_str().filter(|text| text.starts_with(PEM_START)) {
+            return Ok(self.ca_pem(pem));
+        }
         let unusable = |cause: &dyn fmt::Display| {
             let message = format!(
                 "cannot read the authority in {path:?}: {cause}; name a PEM file that holds the \
@@ -130,7 +137,7 @@ impl Options {
             Error::refused(Disposition::NotPermitted, message)
         };
         let pem = fs::read_to_string(path).map_err(|cause| unusable(&cause))?;
-        if !pem.contains("-----BEGIN CERTIFICATE-----") {
+        if !pem.contains(PEM_START) {
             return Err(unusable(&"it holds no certificate"));
         }
         Ok(self.ca_pem(pem.trim_start_matches('\u{feff}')))

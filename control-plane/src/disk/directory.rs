@@ -23,7 +23,7 @@ use crate::Error;
 const STAMP: &str = "identity";
 
 /// What may lie in a directory that counts as empty.
-const HARMLESS: [&str; 3] = ["identity.new", "ca.pem", "lost+found"];
+const HARMLESS: [&str; 2] = ["identity.new", "lost+found"];
 
 /// An incarnation is the Raft id times this, plus the count of starts.
 const STARTS_PER_ID: u64 = 1_000_000;

@@ -92,8 +92,7 @@ impl Launch {
             program = program.run_as(&class.run_as);
         }
         if let Some(ca) = &config.ca {
-            // The command may have another working directory.
-            program = program.env("TRUNKLINE_CA", std::path::absolute(ca).as_ref().unwrap_or(ca));
+            program = program.env("TRUNKLINE_CA", ca);
         }
         program
             .env("TRUNKLINE_NODE", &config.node)
@@ -134,8 +133,7 @@ impl Launch {
     async fn connect(&self, config: &Config) -> anyhow::Result<Client> {
         let mut options = Options::new(&config.server).token(&self.token).reconnect(false);
         if let Some(ca) = &config.ca {
-            let pem = tokio::fs::read(ca).await.with_context(|| format!("cannot read {ca:?}"))?;
-            options = options.ca_pem(pem);
+            options = options.ca_pem(ca);
         }
         Ok(options.connect().await?)
     }

@@ -8,7 +8,6 @@ mod logs;
 
 use std::{
     collections::HashMap,
-    path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError, atomic::Ordering},
 };
 
@@ -24,7 +23,7 @@ pub(crate) struct Config {
     /// The node's client address.
     pub(crate) server: String,
     /// The authority to trust, if that address speaks TLS.
-    pub(crate) ca: Option<PathBuf>,
+    pub(crate) ca: Option<String>,
 }
 
 /// Dropping it stops every launch, without waiting.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use trunkline_proto::{
     peer::{self as wire, frame::Kind},
-    v1::{Disposition, Failure},
+    v1::{Disposition, Failure, Mode},
 };
 
 use crate::{
@@ -258,7 +258,16 @@ impl Switch {
     /// The node with room that runs the fewest of the class; this one among equals.
     fn best_sponsor(&self, id: ClassId, within: &str) -> Option<NodeIx> {
         let class = &self.classes[id];
-        let most = class.row.as_ref().filter(|row| !row.command.is_empty())?.most();
+        let row = class.row.as_ref().filter(|row| !row.command.is_empty())?;
+        let starting = |server: &Server| {
+            server.stock.launched + server.asked > server.stock.processes
+                && self.peers[server.node].up
+                && self.directory.includes(within, server.node)
+        };
+        // One TCP server takes many connections, so all that wait can share one start.
+        if row.mode() == Mode::Tcp && class.servers.iter().any(starting) {
+            return None;
+        }
         let eligible = (0..self.peers.len()).filter(|&node| {
             self.peers[node].up && self.directory.includes(within, node) && self.may_start(id, node)
         });
@@ -267,7 +276,7 @@ impl Switch {
             Some(server) => Some((server.stock.launched + server.asked, node)),
             None => Some((0, node)),
         });
-        loads.min().filter(|&(load, _)| load < most).map(|(_, node)| node)
+        loads.min().filter(|&(load, _)| load < row.most()).map(|(_, node)| node)
     }
 
     fn place(&mut self, id: OpId, node: NodeIx) {

@@ -174,6 +174,7 @@ impl Switch {
         let Some(instance) = self.instance(session, offer.process) else { return };
         let process = self.process(instance);
         process.offer(offer.slots);
+        process.used = process.used.saturating_sub(offer.given_up);
         if offer.open_inbox {
             process.inbox_open = true;
             self.grant(QueueId::Inbox(instance));

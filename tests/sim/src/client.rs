@@ -304,7 +304,7 @@ impl World {
         process.offered += slots.max(0);
         process.inbox_open |= open_inbox;
         let process = process.index as u32;
-        self.client(id).say(Say::Offer(api::Offer { process, slots, open_inbox }));
+        self.client(id).say(Say::Offer(api::Offer { process, slots, open_inbox, given_up: 0 }));
     }
 
     fn rescind(&mut self, id: usize, sender: usize) {
@@ -469,7 +469,7 @@ impl World {
             client.say(Say::Offer(api::Offer {
                 process: index as u32,
                 slots: offer.into(),
-                open_inbox: false,
+                ..api::Offer::default()
             }));
         } else {
             let (connection, body) = match held.connect {

@@ -1,5 +1,6 @@
 //! The verbs, with the help that introduces each.
 
+mod debug;
 mod inspect;
 mod lines;
 mod message;
@@ -81,6 +82,19 @@ Examples:
     /// Print what the processes that nodes started for a class have lately logged
     #[command(after_help = "Example:\n  trunkline logs web --follow")]
     Logs(inspect::Logs),
+
+    /// Watch one process from the switch's side: what is pending, and each event
+    ///
+    /// With orders, it prints their result and exits, or after LOG goes on printing events until
+    /// Ctrl-C. With none, it reads them line by line. The order HELP lists them all. Nothing is
+    /// recorded until an order asks for it.
+    #[command(after_help = "\
+Examples:
+  trunkline debug upper@n2/7/31 status
+  trunkline debug upper@n2/7/31 'trace(50)'           keep the last 50 events
+  trunkline debug upper@n2/7/31 'recent(10)' errors   the last ten failures among them
+  trunkline debug upper@n2/7/31 log                   print events as they happen")]
+    Debug(debug::Debug),
 
     /// Ask a process to finish its work and stop
     #[command(after_help = "Example:\n  trunkline stop upper@n2/7/31")]
@@ -168,6 +182,7 @@ impl Verb {
             Self::Status(verb) => verb.run().await,
             Self::Ps(verb) => verb.run().await,
             Self::Logs(verb) => verb.run().await,
+            Self::Debug(verb) => verb.run().await,
             Self::Stop(verb) => verb.run().await,
             Self::Host(verb) => verb.run().await,
             Self::Class(noun) => rows::run(noun).await,

@@ -33,6 +33,8 @@ pub(crate) struct Intake {
     in_hand: u32,
     /// Free slots that the node knows of.
     offered: u32,
+    /// Slots that have come free since the node was last told.
+    freed: u32,
     inbox_offered: bool,
     /// Whether it is on the outbox's list.
     listed: bool,
@@ -73,7 +75,7 @@ impl Intake {
 
     /// Forgets all that the node knew.
     pub(super) fn reset(&mut self) {
-        (self.offered, self.inbox_offered, self.listed) = (0, false, false);
+        (self.offered, self.freed, self.inbox_offered, self.listed) = (0, 0, false, false);
         self.generic.clear();
         self.specific.clear();
     }
@@ -162,8 +164,9 @@ impl State {
         let free = if entry.terminated.is_some() { 0 } else { intake.free() };
         let slots = free as i32 - mem::replace(&mut intake.offered, free) as i32;
         let open_inbox = intake.inbox_open && !mem::replace(&mut intake.inbox_offered, true);
-        if slots != 0 || open_inbox {
-            self.outbox.push_urgent(Kind::Offer(Offer { process, slots, open_inbox }));
+        let given_up = mem::take(&mut intake.freed).saturating_sub(slots.max(0) as u32);
+        if slots != 0 || open_inbox || given_up > 0 {
+            self.outbox.push_urgent(Kind::Offer(Offer { process, slots, open_inbox, given_up }));
         }
         let kept = intake.generic.len().min(intake.room() as usize);
         let mut excess: Vec<_> = intake.generic.drain(kept..).collect();
@@ -286,7 +289,8 @@ impl State {
         let intake = &mut entry.intake;
         intake.in_hand -= 1;
         let offer = answer_can_offer && entry.terminated.is_none() && intake.offer_one();
-        if intake.free() != intake.offered {
+        intake.freed += u32::from(!offer);
+        if !offer || intake.free() != intake.offered {
             self.adjust_intake(process, |_| {});
         } else if intake.has_unread() {
             entry.notify();

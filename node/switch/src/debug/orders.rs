@@ -159,3 +159,30 @@ impl Orders {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_two_conflicting_orders_the_last_counts() {
+        let orders: Orders = "log, trace(5);NoLog  terse TRACE( 7 ) note(a, b)".parse().unwrap();
+        assert_eq!((orders.log, orders.verbose), (Some(false), Some(false)));
+        assert!(matches!(orders.trace, Some(Ring::On(Some(7)))));
+        assert_eq!(orders.note.as_deref(), Some("a, b"));
+    }
+
+    #[test]
+    fn a_bad_order_is_named() {
+        for (text, expected) in [
+            ("status frob", "\"FROB\" is not an order"),
+            ("trace(0)", "needs a number from 1"),
+            ("trace(5", "not closed"),
+            ("log(5)", "\"LOG(5)\" is not an order"),
+            ("(", "not closed"),
+        ] {
+            let error = text.parse::<Orders>().unwrap_err();
+            assert!(error.contains(expected), "{text}: {error}");
+        }
+    }
+}
