@@ -173,5 +173,8 @@ async fn answered<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T,
 /// The root of a failed call, such as "Connection refused".
 pub(crate) fn cause(status: &Status) -> String {
     let root = std::iter::successors(status.source(), |&error| error.source()).last();
-    root.map_or_else(|| status.message().into(), ToString::to_string).replace(char::is_control, " ")
+    let cause = root.map_or_else(|| status.message().into(), ToString::to_string);
+    let cure =
+        if cause.contains("peer certificate") { "; give every node the same --key" } else { "" };
+    cause.replace(char::is_control, " ") + cure
 }

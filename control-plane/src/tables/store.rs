@@ -2,11 +2,16 @@
 //!
 //! sled does not sync the device, and its recovery can stop silently at damage. So each atomic batch
 //! also stores the applied index and a checksum of everything, and a store that does not add up is
-//! thrown away and rebuilt from snapshot and log.
+//! thrown away and rebuilt from snapshot and log. As it may be stale anyway, a thread of its own
+//! writes it, and a large change does not hold up Raft's heartbeats.
 
 use std::{
+    collections::BTreeMap,
     fs, panic,
     path::{Path, PathBuf},
+    sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TrySendError},
+    thread,
+    time::{Duration, Instant},
 };
 
 use prost::Message;
@@ -15,6 +20,15 @@ use super::{records::Image, state::Parts};
 use crate::{Error, disk::sealed::FORMAT, group::panic_text};
 
 const SUMMARY: &[u8] = b"applied";
+
+/// Batches that may wait for the writer. Raft waits when it is full.
+const QUEUE: usize = 16;
+
+/// sled can hang for good after a disk error, so nothing waits for the writer longer than this.
+const STUCK: Duration = Duration::from_secs(30);
+
+/// sled is flushed once nothing has come for this long. Its own flusher would sync an idle disk.
+const QUIET: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Message)]
 struct Summary {
@@ -25,10 +39,21 @@ struct Summary {
     sum: u64,
 }
 
+/// What is stored all at once, or not at all.
+struct Batch {
+    applied: u64,
+    parts: Parts,
+    /// All other parts are removed.
+    is_whole: bool,
+}
+
 pub(super) struct Store {
-    db: sled::Db,
     path: PathBuf,
-    summary: Summary,
+    applied: u64,
+    /// The writer ends when this is dropped.
+    queue: Option<SyncSender<Batch>>,
+    /// Gets the writer's error, if it has one, and is disconnected once the writer has ended.
+    end: Receiver<sled::Error>,
 }
 
 impl Store {
@@ -36,21 +61,77 @@ impl Store {
     pub(super) fn open(path: &Path, owner: &str) -> Result<(Self, Image), Error> {
         // A store from another directory, or of another format, will not add up.
         let seed = checksum(owner.as_bytes(), &FORMAT.to_be_bytes());
-        let cause = match panic::catch_unwind(|| Self::load(path, seed)) {
-            Ok(Ok(loaded)) => return Ok(loaded),
-            Ok(Err(error)) => error.to_string(),
-            Err(panic) => panic_text(&*panic).into(),
+        let loaded = panic::catch_unwind(|| Writer::load(path, seed))
+            .unwrap_or_else(|panic| Err(panic_text(&*panic).into()));
+        let rebuild = |cause| {
+            tracing::warn!(
+                "{path:?} cannot be read ({cause}); rebuilding it from snapshot and log"
+            );
+            if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }?;
+            Writer::load(path, seed)
         };
-        tracing::warn!("{path:?} cannot be read ({cause}); rebuilding it from snapshot and log");
-        let removed = if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) };
-        Self::load(path, seed)
-            .map_err(|error| Error::disk(path, removed.err().map_or(error, Into::into)))
+        let (writer, image) = loaded.or_else(rebuild).map_err(|error| Error::disk(path, error))?;
+
+        let (applied, (queue, batches)) = (writer.summary.applied, mpsc::sync_channel(QUEUE));
+        let (report, end) = mpsc::sync_channel(1);
+        let thread = thread::Builder::new().name("tables-store".into());
+        thread.spawn(move || writer.run(&batches, &report)).map_err(Error::internal)?;
+        Ok((Self { path: path.into(), applied, queue: Some(queue), end }, image))
     }
 
+    pub(super) fn applied(&self) -> u64 {
+        self.applied
+    }
+
+    /// Stores the parts that have changed.
+    pub(super) fn write(&mut self, applied: u64, parts: Parts) -> Result<(), Error> {
+        if parts.is_empty() && applied == self.applied {
+            return Ok(());
+        }
+        self.send(Batch { applied, parts, is_whole: false })
+    }
+
+    /// Stores these parts in place of all others.
+    pub(super) fn replace(&mut self, applied: u64, parts: Parts) -> Result<(), Error> {
+        self.send(Batch { applied, parts, is_whole: true })
+    }
+
+    /// Fails if an earlier batch could not be written.
+    fn send(&mut self, mut batch: Batch) -> Result<(), Error> {
+        self.applied = batch.applied;
+        let (queue, deadline) =
+            (self.queue.as_ref().ok_or(Error::Stopped)?, Instant::now() + STUCK);
+        while let Err(TrySendError::Full(unsent) | TrySendError::Disconnected(unsent)) =
+            queue.try_send(batch)
+        {
+            match self.end.recv_timeout(Duration::from_millis(1)) {
+                Ok(error) => return Err(Error::disk(&self.path, error)),
+                Err(RecvTimeoutError::Timeout) if Instant::now() < deadline => batch = unsent,
+                Err(_) => return Err(Error::disk(&self.path, "sled has stopped writing")),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.queue = None;
+        // Whatever could not be written will be replayed from the log.
+        let _ = self.end.recv_timeout(STUCK);
+    }
+}
+
+struct Writer {
+    db: sled::Db,
+    summary: Summary,
+}
+
+impl Writer {
     fn load(path: &Path, seed: u64) -> Result<(Self, Image), Box<dyn std::error::Error>> {
-        // It is read only here, so it needs next to no cache.
-        let config = sled::Config::new().path(path).cache_capacity(1 << 20);
-        let db = config.flush_every_ms(Some(2000)).open()?;
+        // The tables are served from memory, so sled needs next to no cache.
+        let db =
+            sled::Config::new().path(path).cache_capacity(1 << 20).flush_every_ms(None).open()?;
         let (mut image, mut sum) = (Image::default(), seed);
         let mut summary = Summary { applied: 0, sum };
         for pair in db.iter() {
@@ -65,22 +146,39 @@ impl Store {
         if sum != summary.sum {
             return Err("its checksum is wrong".into());
         }
-        Ok((Self { db, path: path.into(), summary }, image))
+        Ok((Self { db, summary }, image))
     }
 
-    pub(super) fn applied(&self) -> u64 {
-        self.summary.applied
-    }
-
-    /// Stores the parts and the applied index, all or none.
-    pub(super) fn write(&mut self, applied: u64, parts: Parts) -> Result<(), Error> {
-        if parts.is_empty() && applied == self.summary.applied {
-            return Ok(());
+    fn run(mut self, batches: &Receiver<Batch>, report: &SyncSender<sled::Error>) {
+        if let Err(error) = self.write_all(batches) {
+            // Closing it would flush, which never returns after some failed writes.
+            std::mem::forget(self);
+            let _ = report.send(error);
         }
-        let disk = |error| Error::disk(&self.path, error);
+    }
+
+    fn write_all(&mut self, batches: &Receiver<Batch>) -> sled::Result<()> {
+        while let Ok(first) = batches.recv() {
+            self.write(first)?;
+            while let Ok(next) = batches.recv_timeout(QUIET) {
+                self.write(next)?;
+            }
+            self.db.flush()?;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, Batch { applied, parts, is_whole }: Batch) -> sled::Result<()> {
+        let mut parts = BTreeMap::from_iter(parts);
+        if is_whole {
+            for key in self.db.iter().keys() {
+                parts.entry(key?.to_vec()).or_insert(None);
+            }
+            parts.remove(SUMMARY);
+        }
         let (mut batch, mut sum) = (sled::Batch::default(), self.summary.sum);
         for (key, image) in parts {
-            if let Some(old) = self.db.get(&key).map_err(disk)? {
+            if let Some(old) = self.db.get(&key)? {
                 sum = sum.wrapping_sub(checksum(&key, &old));
             }
             match image.map(|image| image.encode_to_vec()) {
@@ -93,19 +191,7 @@ impl Store {
         }
         self.summary = Summary { applied, sum };
         batch.insert(SUMMARY, self.summary.encode_to_vec());
-        self.db.apply_batch(batch).map_err(disk)
-    }
-
-    /// Like `write`, but removes all other parts.
-    pub(super) fn replace(&mut self, applied: u64, parts: Parts) -> Result<(), Error> {
-        let mut all: std::collections::BTreeMap<_, _> = parts.into_iter().collect();
-        for key in self.db.iter().keys() {
-            let key = key.map_err(|error| Error::disk(&self.path, error))?;
-            if key != SUMMARY {
-                all.entry(key.to_vec()).or_insert(None);
-            }
-        }
-        self.write(applied, all.into_iter().collect())
+        self.db.apply_batch(batch)
     }
 }
 

@@ -312,3 +312,15 @@ fn sled_gives_back_what_was_applied_or_nothing() {
     released();
     assert!(empty(open("mine")));
 }
+
+#[test]
+fn a_write_that_sled_fails_is_reported() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut machine = TableMachine::open(directory.path(), "mine", |_| {}).unwrap();
+    // sled keeps large values in files of their own.
+    std::fs::remove_dir_all(directory.path().join("tables.sled/blobs")).unwrap();
+    let large = Class { command: vec!["x".repeat(1 << 20)], ..class("large") };
+    machine.apply(&Action::Edit(request(vec![put(large)])).into_command()).unwrap();
+    let error = (1..100).find_map(|index| machine.commit(index).err()).unwrap();
+    assert!(error.to_string().contains("No such file"), "{error}");
+}
