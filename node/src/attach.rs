@@ -2,9 +2,12 @@
 
 use std::{future::poll_fn, sync::Arc, task::Poll};
 
+use axum::{
+    extract::State, middleware::map_response_with_state, response::Response as HttpResponse,
+};
 use futures_util::{FutureExt, StreamExt, stream, stream::BoxStream};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Code, Request, Response, Status, Streaming, service::Routes};
 use trunkline_proto::{
     name,
     v1::{
@@ -18,10 +21,25 @@ use crate::{
     node::{Node, Phase, authorization},
 };
 
-pub(crate) struct Clients(Arc<Node>);
+struct Clients(Arc<Node>);
 
-pub(crate) fn service(node: &Arc<Node>) -> SwitchServiceServer<Clients> {
-    SwitchServiceServer::new(Clients(node.clone())).max_decoding_message_size(node.batch_bytes())
+pub(crate) fn routes(node: &Arc<Node>) -> Routes {
+    let service = SwitchServiceServer::new(Clients(node.clone()));
+    let routes = Routes::new(service.max_decoding_message_size(node.batch_bytes()));
+    let explain = map_response_with_state(node.body_bytes, explain_too_long);
+    routes.into_axum_router().layer(explain).into()
+}
+
+/// Tonic refuses a request that is far too large before any handler sees it, with no disposition.
+async fn explain_too_long(State(limit): State<usize>, response: HttpResponse) -> HttpResponse {
+    match Status::from_header_map(response.headers()) {
+        Some(status) if status.code() == Code::OutOfRange => {
+            let message =
+                format!("the body is over {limit} bytes; use a connection, or raise --max-body");
+            Status::from(Failure::refused(Disposition::MessageTooLong, message)).into_http()
+        }
+        _ => response,
+    }
 }
 
 #[tonic::async_trait]

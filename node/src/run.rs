@@ -182,7 +182,7 @@ fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Ro
     let guarding = node.clone();
     let guard = move |request| guarding.admit_admin(request);
     let health = tonic_health::server::HealthService::from_health_reporter(health.clone());
-    let routes = Routes::new(attach::service(node))
+    let routes = attach::routes(node)
         .add_service(InterceptedService::new(inspect::service(node), guard.clone()))
         .add_service(tonic_health::pb::health_server::HealthServer::new(health))
         .add_service(reflection().build_v1()?)
