@@ -1,0 +1,19 @@
+//! Real clusters for tests.
+//!
+//! Every wait is bounded. Every child ends with its test, and at the latest with the test process.
+//! A test that fails prints what its children wrote to standard error.
+
+mod check;
+mod cluster;
+mod command;
+mod http;
+mod node;
+mod port;
+mod proxy;
+mod raw;
+mod sandbox;
+
+pub(crate) use self::{
+    check::*, cluster::Cluster, command::*, node::Node, port::Port, proxy::Proxy, raw::Raw,
+    sandbox::Sandbox,
+};
