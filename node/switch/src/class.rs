@@ -100,6 +100,10 @@ pub(crate) struct Classes {
 }
 
 impl Classes {
+    pub(crate) fn get(&self, id: ClassId) -> Option<&Class> {
+        self.records.get(id)
+    }
+
     pub(crate) fn find(&self, name: &str) -> Option<ClassId> {
         self.by_name.get(name).copied()
     }

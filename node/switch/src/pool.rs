@@ -119,6 +119,19 @@ impl Switch {
         }
         let idle = row.as_ref().map_or(0, |row| self.shrink_pool(id, row));
         self.grow_pool(id, row, idle);
+        if idle > 0 {
+            self.wake_starved();
+        }
+    }
+
+    /// A process has gone idle, and a class that was turned away may now have its place.
+    fn wake_starved(&mut self) {
+        let blocked = |&id: &ClassId| self.classes.get(id).is_some_and(|c| c.pool.blocked);
+        let waking: Vec<_> = self.launches.starved.iter().copied().filter(blocked).collect();
+        if !waking.is_empty() && self.could_make_way() {
+            self.launches.starved.retain(|id| !waking.contains(id));
+            self.dirty.extend(waking);
+        }
     }
 
     /// Moves one launch along. `row` is what the node should be running.
@@ -223,6 +236,9 @@ impl Switch {
             self.launches.starved.insert(id);
             if !refused.is_empty() {
                 self.make_way();
+            } else if self.could_make_way() {
+                // Only the origins know whether a message still waits, so let them ask again.
+                self.classes[id].pool.blocked = false;
             }
         }
         // The advert goes first, so that the origins do not ask again.
@@ -234,15 +250,29 @@ impl Switch {
 
     /// The node is at its limit and a message waits: retires the longest idle spare process.
     fn make_way(&mut self) {
+        if let Some(launch) = self.spare_launch() {
+            self.retire(launch, "another class needs its place on the node");
+        }
+    }
+
+    /// Whether there is a spare process, and none that is about to leave its place anyway.
+    fn could_make_way(&self) -> bool {
+        let leaving = |launch: &Launch| match launch.state {
+            State::Starting | State::Running => false,
+            State::Retiring => self.idle_since(launch).is_some(),
+            State::Stopped | State::Overdue => true,
+        };
+        !self.launches.all.values().any(leaving) && self.spare_launch().is_some()
+    }
+
+    fn spare_launch(&self) -> Option<u64> {
         let classes: BTreeSet<_> = self.launches.all.values().map(|launch| launch.class).collect();
         let spare = classes.into_iter().filter_map(|id| {
             let (class, idle) = (&self.classes[id], self.idle_launches(id));
             let kept = class.row.as_ref().map_or(0, |row| row.min_idle as usize);
             (idle.len() > kept + class.queue.reserved.count).then(|| idle[0])
         });
-        if let Some((_, launch)) = spare.min() {
-            self.retire(launch, "another class needs its place on the node");
-        }
+        spare.min().map(|(_, launch)| launch)
     }
 
     fn launch(&mut self, class: ClassId, row: Arc<api::Class>) {
