@@ -5,15 +5,27 @@
 
 mod harness;
 
+mod alarms;
 mod allocation;
+mod blocks;
 mod calls;
+mod connections;
 mod credentials;
+mod debugger;
+mod dispositions;
 mod faults;
+mod flow;
 mod grpc;
+mod hand_over;
 mod http;
 mod launcher;
+mod lists;
 mod local;
+mod order;
+mod pools;
+mod primitives;
 mod reconnection;
 mod startup;
+mod streams;
 mod tables;
 mod trunks;

@@ -94,3 +94,8 @@ pub(crate) fn is_dead(pid: &str) -> bool {
 pub(crate) fn is_reaped(pid: &str) -> bool {
     !fs::exists(format!("/proc/{pid}")).unwrap()
 }
+
+/// Returns when a process's node has dealt with all that the process has said so far.
+pub(crate) async fn heard(process: &Process) {
+    refused(process.call("nobody@nowhere", "").await, Disposition::BadHost);
+}

@@ -6,6 +6,7 @@
 mod check;
 mod cluster;
 mod command;
+mod connection;
 mod http;
 mod node;
 mod port;
@@ -14,6 +15,6 @@ mod raw;
 mod sandbox;
 
 pub(crate) use self::{
-    check::*, cluster::Cluster, command::*, node::Node, port::Port, proxy::Proxy, raw::Raw,
-    sandbox::Sandbox,
+    check::*, cluster::Cluster, command::*, connection::*, node::Node, port::Port, proxy::Proxy,
+    raw::Raw, sandbox::Sandbox,
 };
