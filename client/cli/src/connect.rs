@@ -39,6 +39,11 @@ impl Connect {
         self.options().await?.connect().await.map_err(unreached)
     }
 
+    /// The same choices, but for the server.
+    pub(crate) fn at(&self, server: &str) -> Self {
+        Self { server: Some(server.into()), ..self.clone() }
+    }
+
     pub(crate) async fn admin(&self) -> Result<Admin> {
         Ok(Admin::new(self.options().await?))
     }

@@ -3,6 +3,7 @@
 //! This crate is a part of that command: its Rust interface may change in any release.
 
 mod admin;
+mod bench;
 mod connect;
 mod context;
 mod duration;

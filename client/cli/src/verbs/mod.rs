@@ -71,6 +71,13 @@ Examples:
   trunkline forward 0 web@n2        any free port; its address is printed")]
     Forward(pipe::Forward),
 
+    /// Put the cluster under load, and print rates and latencies
+    ///
+    /// With no ADDR, it attaches echo workers under a new class, and checks every reply. They share
+    /// its one thread; to load a large cluster, run several of these. Ctrl-C ends the run early.
+    #[command(after_help = crate::bench::EXAMPLES)]
+    Bench(crate::bench::Bench),
+
     /// Show the nodes, and whether enough of them are up to change the tables
     #[command(after_help = "Example:\n  trunkline status -o json | jq -r .leader")]
     Status(inspect::Status),
@@ -179,6 +186,7 @@ impl Verb {
             Self::Alarm(verb) => verb.run().await,
             Self::Connect(verb) => verb.run().await,
             Self::Forward(verb) => verb.run().await,
+            Self::Bench(verb) => verb.run().await,
             Self::Status(verb) => verb.run().await,
             Self::Ps(verb) => verb.run().await,
             Self::Logs(verb) => verb.run().await,
@@ -196,7 +204,7 @@ impl Verb {
 }
 
 /// Checks an address before any server is asked.
-fn address(text: &str) -> Result<String, BadName> {
+pub(crate) fn address(text: &str) -> Result<String, BadName> {
     text.parse::<Address>().map(|_| text.to_ascii_lowercase())
 }
 
