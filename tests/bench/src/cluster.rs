@@ -1,0 +1,205 @@
+//! Clusters of either system on loopback: mutual TLS between servers, plain text for clients.
+
+use std::{
+    fs::{self, File},
+    net::TcpListener,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail};
+use tempfile::TempDir;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use trunkline_cli::Admin;
+use trunkline_key::ClusterKey;
+use trunkline_proto::v1::{ApplyRequest, Change, Class, Row, change, row};
+
+use crate::{
+    Settings,
+    child::{Child, PATIENCE},
+    role::Role,
+    system::Access,
+};
+
+pub(crate) const ANY_PORT: &str = "127.0.0.1:0";
+
+/// NATS keeps a pool of three routes to each peer, and one for its system account.
+const ROUTES_PER_PEER: usize = 4;
+
+pub(crate) struct Cluster {
+    servers: Vec<Child>,
+    addresses: Vec<String>,
+    // Last, so that it is removed after the servers have ended.
+    dir: TempDir,
+}
+
+impl Cluster {
+    fn empty() -> Result<Self> {
+        let dir = TempDir::with_prefix("trunkline-bench-")?;
+        let cluster = Self { servers: Vec::new(), addresses: Vec::new(), dir };
+        fs::write(cluster.key(), ClusterKey::generate()?)?;
+        Ok(cluster)
+    }
+
+    /// Nodes `n1`, `n2` and so on, with default settings but for `flags`.
+    pub(crate) async fn trunkline(
+        settings: &Settings,
+        size: usize,
+        flags: &[&str],
+    ) -> Result<Self> {
+        let mut cluster = Self::empty()?;
+        let mut membership = "--bootstrap".to_owned();
+        for index in 0..size {
+            let name = format!("n{}", index + 1);
+            let mut args = vec!["node", "--name", &name, "--data", &name, "--key", "key"];
+            args.extend(["--listen", ANY_PORT, "--http", ANY_PORT, "--nad", ANY_PORT, &membership]);
+            cluster.start(settings.trunkline()?, &[&args, flags].concat())?;
+            let ready = cluster.servers[index].line(PATIENCE).await;
+            let ready = ready.with_context(|| cluster.trouble(index))?;
+            let address = |key| {
+                let found = ready.split(' ').find_map(|word| word.strip_prefix(key));
+                found.with_context(|| format!("{name} printed {ready:?}, with no {key}"))
+            };
+            cluster.addresses.push(address("listen=")?.into());
+            if index == 0 {
+                membership = format!("--join={}", address("nad=")?);
+            }
+        }
+        let admin = cluster.admin()?;
+        let linked = until(async || {
+            let nodes = admin.status(false).await?.nodes;
+            Ok(nodes.iter().filter(|node| node.up && node.trunks.len() + 1 == size).count() == size)
+        });
+        linked.await.context("the nodes did not all find each other")?;
+        Ok(cluster)
+    }
+
+    /// Three servers with default settings.
+    pub(crate) async fn nats(settings: &Settings, jetstream: bool) -> Result<Self> {
+        let mut cluster = Self::empty()?;
+        let (dir, key) = (cluster.dir.path().to_owned(), ClusterKey::read(cluster.key())?);
+        let identity = key.certify("nats", &["127.0.0.1".into()])?;
+        fs::write(dir.join("ca.pem"), key.authorities()?)?;
+        fs::write(dir.join("cert.pem"), identity.certificate)?;
+        fs::write(dir.join("key.pem"), identity.private_key)?;
+
+        // JetStream wants every route named beforehand, so the ports are chosen here.
+        let addresses = free_addresses(9)?;
+        let (clients, routes, monitors) = (&addresses[..3], &addresses[3..6], &addresses[6..]);
+        let urls: Vec<_> = routes.iter().map(|route| format!("nats://{route}")).collect();
+        for index in 0..3 {
+            let (client, route, monitor) = (&clients[index], &routes[index], &monitors[index]);
+            let config = format!(
+                r#"server_name: s{index}
+                listen: "{client}"
+                http: "{monitor}"
+                jetstream {{ enabled: {jetstream}, store_dir: "s{index}" }}
+                cluster {{
+                    name: bench
+                    listen: "{route}"
+                    routes: {urls:?}
+                    tls {{ cert_file: "cert.pem", key_file: "key.pem", ca_file: "ca.pem", verify: true }}
+                }}"#
+            );
+            let file = format!("s{index}.conf");
+            fs::write(dir.join(&file), config)?;
+            cluster.start(settings.nats_server.clone(), &["--config", &file])?;
+        }
+        cluster.addresses = clients.into();
+        for (index, monitor) in monitors.iter().enumerate() {
+            let linked = until(async || {
+                cluster.servers[index].resident_megabytes()?;
+                Ok(count_routes(monitor).await.is_ok_and(|routes| routes == 2 * ROUTES_PER_PEER))
+            });
+            linked.await.with_context(|| cluster.trouble(index))?;
+        }
+        Ok(cluster)
+    }
+
+    fn start(&mut self, program: PathBuf, args: &[&str]) -> Result<()> {
+        // The server runs in the cluster's folder. A bare name is left to the search path.
+        let is_bare = program.components().count() == 1;
+        let program = if is_bare { program } else { std::path::absolute(program)? };
+        let args = args.iter().map(|&arg| arg.into()).collect();
+        let mut command = Role::Server { program, args }.command()?;
+        command.current_dir(self.dir.path()).stderr(File::create(self.log(self.servers.len()))?);
+        self.servers.push(Child::spawn(&mut command)?);
+        Ok(())
+    }
+
+    fn key(&self) -> PathBuf {
+        self.dir.path().join("key")
+    }
+
+    fn log(&self, index: usize) -> PathBuf {
+        self.dir.path().join(format!("{index}.log"))
+    }
+
+    fn trouble(&self, index: usize) -> String {
+        let log = fs::read_to_string(self.log(index)).unwrap_or_default();
+        let last = log.lines().next_back().unwrap_or("nothing");
+        format!("server {} did not start, and last logged {last:?}", index + 1)
+    }
+
+    pub(crate) fn access(&self, index: usize) -> Access {
+        Access { server: self.addresses[index].clone(), key: self.key() }
+    }
+
+    pub(crate) fn servers(&self) -> &[Child] {
+        &self.servers
+    }
+
+    /// Of all the servers together.
+    pub(crate) fn cpu_seconds(&self) -> Result<f64> {
+        self.servers.iter().map(Child::cpu_seconds).sum()
+    }
+
+    /// Of the largest server.
+    pub(crate) fn resident_megabytes(&self) -> Result<f64> {
+        self.servers.iter().try_fold(0.0, |most, server| Ok(server.resident_megabytes()?.max(most)))
+    }
+
+    fn admin(&self) -> Result<Admin> {
+        self.access(0).options().map(Admin::new)
+    }
+
+    /// Adds rows to a Trunkline cluster's class table.
+    pub(crate) async fn add_classes(&self, classes: impl Iterator<Item = Class>) -> Result<()> {
+        let put = |class| change::Kind::Put(Row { kind: Some(row::Kind::Class(class)) });
+        let changes: Vec<_> = classes.map(|class| Change { kind: Some(put(class)) }).collect();
+        let admin = self.admin()?;
+        for changes in changes.chunks(1000) {
+            admin.apply(ApplyRequest { changes: changes.into(), ..Default::default() }).await?;
+        }
+        Ok(())
+    }
+}
+
+fn free_addresses(count: usize) -> Result<Vec<String>> {
+    let held = (0..count).map(|_| TcpListener::bind(ANY_PORT)).collect::<Result<Vec<_>, _>>()?;
+    held.iter().map(|listener| Ok(listener.local_addr()?.to_string())).collect()
+}
+
+async fn count_routes(monitor: &str) -> Result<usize> {
+    let (mut socket, mut answer) = (TcpStream::connect(monitor).await?, String::new());
+    socket.write_all(b"GET /routez HTTP/1.0\r\n\r\n").await?;
+    timeout(Duration::from_secs(2), socket.read_to_string(&mut answer)).await??;
+    let body = answer.split_once("\r\n\r\n").context("the answer has no body")?.1;
+    let routes: serde_json::Value = serde_json::from_str(body)?;
+    Ok(routes["routes"].as_array().map_or(0, Vec::len))
+}
+
+async fn until(condition: impl AsyncFn() -> Result<bool>) -> Result<()> {
+    let began = Instant::now();
+    while !condition().await? {
+        if began.elapsed() > PATIENCE {
+            bail!("gave up after {PATIENCE:?}");
+        }
+        sleep(Duration::from_millis(50)).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,94 @@
+//! The rows of the report, and the order in which they are measured.
+
+mod compare;
+mod growth;
+mod start;
+
+use std::time::Instant;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::{
+    Settings,
+    report::{Line, Report},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
+#[value(rename_all = "snake_case")]
+pub(crate) enum Key {
+    /// Calls a second, 256 in flight, with the worker on the caller's node
+    CallsSameNode,
+    /// The same, with the worker on another node
+    CallsCrossNode,
+    /// The servers' CPU time in the runs of calls_cross_node
+    CpuPerCall,
+    /// One-way messages a second, across nodes
+    OneWay,
+    /// One call in flight, across nodes
+    #[value(name = "latency_p50")]
+    LatencyP50,
+    /// Eight one-slot workers on three nodes, with work of very unequal lengths
+    #[value(name = "uneven_p99")]
+    UnevenP99,
+    /// Calls with 64 KiB bodies, 64 in flight, across nodes
+    LargeBodies,
+    /// 1,000 and 10,000 processes of the class that is called
+    Processes,
+    /// 1,000 and 10,000 classes, called in turn
+    Classes,
+    /// 10 and 100 client connections that share one load
+    Clients,
+    /// 3 and 30 nodes, idle and then with calls between two
+    Nodes,
+    /// A connection across two nodes, and two TCP relays
+    Connection,
+    /// What the switch adds to the start of a process
+    Start,
+    /// Nodes with one thread and with two
+    Threads,
+}
+
+impl Key {
+    fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    }
+}
+
+/// Measures the rows that are wanted. One that fails is noted, and the rest go on.
+pub(crate) async fn measure(settings: &Settings, report: &mut Report) {
+    let (began, mut field) = (Instant::now(), compare::Field::default());
+    for &key in Key::value_variants() {
+        let for_cpu = key == Key::CallsCrossNode && settings.wants(Key::CpuPerCall);
+        if key == Key::CpuPerCall || !(settings.wants(key) || for_cpu) {
+            continue;
+        }
+        eprintln!("[{:3}s] {}", began.elapsed().as_secs(), key.name());
+        let lines = match compare::Plan::of(key) {
+            Some(plan) => (field.measure(settings, plan).await, &mut report.comparisons),
+            None => {
+                field = compare::Field::default();
+                (alone(settings, key).await, &mut report.growth)
+            }
+        };
+        match lines {
+            (Ok(lines), table) => table.extend(lines),
+            (Err(error), _) => {
+                eprintln!("error: {error:#}");
+                report.errors.push((key.name(), format!("{error:#}")));
+                field = compare::Field::default();
+            }
+        }
+    }
+    eprintln!("[{:3}s] done", began.elapsed().as_secs());
+}
+
+/// A row in which Trunkline is measured against itself, or against the bare machine.
+async fn alone(settings: &Settings, key: Key) -> Result<Vec<Line>> {
+    match key {
+        Key::Connection => growth::connection(settings).await,
+        Key::Start => start::measure(settings).await,
+        Key::Threads => growth::threads(settings).await,
+        _ => growth::tenfold(settings, key).await,
+    }
+}
