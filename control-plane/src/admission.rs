@@ -1,4 +1,5 @@
 //! How a node gets into a cluster, and back into it: founding, joining, registering, promotion.
+//! Also how it learns that it has been removed.
 
 use std::{collections::BTreeSet, path::Path, time::Duration};
 
@@ -89,7 +90,7 @@ async fn attempt(shared: &Shared) -> Result<(String, u64), Setback> {
         return Err(Setback::Final(Error::Config(alone.into())));
     }
     let cluster_id = uuid::Uuid::new_v4().to_string();
-    tracing::info!("founding cluster {cluster_id}");
+    tracing::info!(event = "member", "founding cluster {cluster_id}");
     Ok((cluster_id, FOUNDER))
 }
 
@@ -106,6 +107,7 @@ async fn join(shared: &Shared, address: &str) -> Result<(String, u64), Setback> 
         Ok(Ok(answer)) => {
             let JoinResponse { cluster_id, raft_id, contacts } = answer.into_inner();
             tracing::info!(
+                event = "member",
                 "joining cluster {cluster_id} through {address}, with Raft id {raft_id}"
             );
             shared.peers.heard_of(contacts);
@@ -147,6 +149,24 @@ pub(crate) async fn check_cluster(
     verdict
 }
 
+/// Refuses to run beside a node that was started from a copy of this directory.
+pub(crate) async fn check_twin(shared: &Shared, raft_id: u64) -> Result<(), Error> {
+    let me = &shared.member;
+    let mut former = shared.peers.addresses(raft_id);
+    former.retain(|address| !me.addresses.contains(address));
+    let greet = |address| timeout(GREET_EVERY, shared.peers.greet(address, None));
+    let answers = join_all(former.iter().map(String::as_str).map(greet)).await;
+    for (address, answer) in former.iter().zip(answers) {
+        if let Ok(Ok(peer)) = answer
+            && peer.directory_id == me.directory_id
+            && peer.run_id != shared.run_id
+        {
+            return Err(Error::Twin(address.clone()));
+        }
+    }
+    Ok(())
+}
+
 /// Catches up, registers this node's addresses, and makes it a voter if there are too few.
 pub(crate) async fn settle(shared: &Shared, me: &Envelope) {
     while try_to_settle(shared, me).await.is_err() {
@@ -158,14 +178,15 @@ pub(crate) async fn settle(shared: &Shared, me: &Envelope) {
 async fn try_to_settle(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
     shared.group.catch_up().await?;
     let before = shared.tables().revision;
-    let register = Action::Register(shared.member.clone()).into_command();
-    if let Some(refusal) = shared.group.write(Kind::Ordinary, register).await?.refusal {
+    let register = Action::Register(shared.member.clone());
+    if let Some(refusal) = shared.write(Kind::Ordinary, register).await?.refusal {
         tracing::error!("cannot register this node's addresses: {}", refusal.message);
     }
     let tables = shared.tables();
     let voters = || tables.nodes.iter().filter(|node| node.voter);
-    if voters().count() < VOTERS && voters().all(|node| node.raft_id != sender(me)) {
-        shared.group.write(Kind::Membership, Action::Promote(sender(me)).into_command()).await?;
+    let own = tables.nodes.iter().find(|node| node.raft_id == sender(me));
+    if voters().count() < VOTERS && own.is_some_and(|node| !node.voter && !node.demoted) {
+        shared.write(Kind::Membership, Action::Promote(sender(me))).await?;
     }
     let revision = shared.tables().revision;
     if revision != before {
@@ -174,29 +195,53 @@ async fn try_to_settle(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
     Ok(())
 }
 
+/// Has this node, if it is a learner, offer itself in place of each voter that is removed.
+pub(crate) async fn stand_in(shared: &Shared, me: &Envelope) {
+    let mut view = shared.view.clone();
+    let mut before = view.borrow_and_update().tables.clone();
+    while view.changed().await.is_ok() {
+        let now = view.borrow_and_update().clone();
+        let learns = now.tables.nodes.iter().any(|node| node.raft_id == sender(me) && !node.voter);
+        if learns && before.nodes.iter().any(|old| old.voter && now.member(&old.name).is_none()) {
+            settle(shared, me).await;
+        }
+        before = now.tables;
+    }
+}
+
+/// Returns if this node is removed. It may apply that itself, or be told when it misses its leader.
+pub(crate) async fn until_removed(shared: &Shared, me: &Envelope) {
+    let mut view = shared.view.clone();
+    let applied = async { view.wait_for(|view| view.has_removed(sender(me))).await.is_ok() };
+    tokio::select! {
+        true = applied => {}
+        () = keep_in_touch(shared, me) => {}
+    }
+}
+
 /// Logs who leads. While nobody does, greets the voters and the `--join` peers, which is how
 /// nodes that have moved find each other.
-pub(crate) async fn keep_in_touch(shared: &Shared, me: &Envelope) {
+async fn keep_in_touch(shared: &Shared, me: &Envelope) {
     let mut leader = shared.group.leader.clone();
     loop {
         let current = *leader.borrow_and_update();
         let changed = match current {
             Some(id) => {
-                tracing::info!("the leader is {}", shared.peers.name(id));
+                tracing::info!(event = "leader", "the leader is {}", shared.peers.name(id));
                 leader.changed().await
             }
             None => tokio::select! {
                 changed = leader.changed() => changed,
-                () = search(shared, me) => Ok(()),
+                () = search(shared, me) => return,
             },
         };
         if changed.is_err() {
-            return;
+            return std::future::pending().await;
         }
     }
 }
 
-/// Greets for ever.
+/// Greets until a member says that this node is none.
 async fn search(shared: &Shared, me: &Envelope) {
     let mut remind_at = Instant::now() + 2 * GREET_EVERY;
     loop {
@@ -206,9 +251,18 @@ async fn search(shared: &Shared, me: &Envelope) {
         let addresses: BTreeSet<_> = stored.chain(shared.join.iter().cloned()).collect();
         let greetings =
             addresses.iter().map(|address| shared.peers.greet(address, Some(me.clone())));
-        tokio::join!(join_all(greetings), sleep(GREET_EVERY));
+        let (mut answers, pause) = (FuturesUnordered::from_iter(greetings), sleep(GREET_EVERY));
+        while let Some(answer) = answers.next().await {
+            if answer.is_ok_and(|peer| peer.removed) {
+                return;
+            }
+        }
+        pause.await;
         if Instant::now() >= remind_at {
-            tracing::warn!("no leader: the tables cannot change until most voters are connected");
+            tracing::warn!(
+                event = "leader",
+                "no leader: the tables cannot change until most voters are connected"
+            );
             remind_at = Instant::now() + 6 * REMIND_EVERY;
         }
     }

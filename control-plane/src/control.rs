@@ -1,4 +1,4 @@
-//! The Control service: reads, changes and watches the tables.
+//! The Control service: reads, changes, watches and backs up the tables, and changes members.
 
 use std::sync::Arc;
 
@@ -9,10 +9,11 @@ use futures_util::{
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 use trunkline_proto::{
+    name,
     peer::Envelope,
     v1::{
-        ApplyRequest, ApplyResponse, Delivered, Disposition, Failure, GetTablesRequest,
-        GetTablesResponse, Tables, WatchRequest, WatchResponse,
+        self as api, ApplyRequest, ApplyResponse, Delivered, Disposition, Failure,
+        GetTablesRequest, GetTablesResponse, Tables, WatchRequest, WatchResponse,
         control_service_server::{ControlService, ControlServiceServer},
     },
 };
@@ -20,12 +21,13 @@ use trunkline_proto::{
 use crate::{
     MESSAGE_BYTES,
     group::{Kind, NoQuorum},
+    membership::{self, Setback},
     shared::Shared,
-    tables::{self, Action, Refusal, View},
+    tables::{self, Action, Receipt, Refusal, View, backup},
 };
 
-/// Request ids are remembered, so their size is bounded.
-const REQUEST_ID_BYTES: usize = 128;
+/// Request ids and authors are remembered, so their size is bounded.
+const LABEL_BYTES: usize = 128;
 
 pub(crate) struct Control(Arc<Shared>);
 
@@ -59,19 +61,27 @@ impl Control {
         Ok(ApplyResponse { revision, differences, lagging: Vec::new() })
     }
 
-    async fn change(&self, mut request: ApplyRequest) -> Result<ApplyResponse, Status> {
-        let me = self.me()?;
-        if request.request_id.is_empty() {
-            request.request_id = uuid::Uuid::new_v4().to_string();
-        }
-        let command = compute(|| Action::Edit(request).into_command()).await?;
+    async fn change(&self, action: Action) -> Result<ApplyResponse, Status> {
+        self.me()?;
+        let node = self.0.member.name.clone();
+        let command = compute(move || action.into_command(&node)).await?;
         let receipt = self.0.group.write(Kind::Ordinary, command).await;
-        let receipt = receipt.map_err(|failure| self.no_quorum(failure))?;
+        self.confirmed(receipt.map_err(|failure| self.no_quorum(failure))?).await
+    }
+
+    async fn confirmed(&self, receipt: Receipt) -> Result<ApplyResponse, Status> {
         if let Some(refusal) = receipt.refusal {
             return Err(refused(refusal));
         }
-        let lagging = self.0.peers.confirm(me, receipt.revision).await;
+        let lagging = self.0.peers.confirm(self.me()?, receipt.revision).await;
         Ok(ApplyResponse { revision: receipt.revision, differences: receipt.differences, lagging })
+    }
+
+    fn setback(&self, setback: Setback) -> Status {
+        match setback {
+            Setback::NoQuorum(failure) => self.no_quorum(failure),
+            Setback::Refused(refusal) => refused(refusal),
+        }
     }
 
     fn no_quorum(&self, NoQuorum { proposed }: NoQuorum) -> Status {
@@ -109,14 +119,78 @@ impl ControlService for Control {
         &self,
         request: Request<ApplyRequest>,
     ) -> Result<Response<ApplyResponse>, Status> {
-        let request = request.into_inner();
-        if request.request_id.len() > REQUEST_ID_BYTES {
-            let message = format!("request_id is over {REQUEST_ID_BYTES} bytes long; use a UUID");
-            return Err(refused(Refusal { message, change: None, field: "request_id".into() }));
-        }
-        let answer =
-            if request.dry_run { self.preview(request).await } else { self.change(request).await };
+        let mut request = request.into_inner();
+        label(&mut request.request_id, &request.author)?;
+        let answer = match request.dry_run {
+            true => self.preview(request).await,
+            false => self.change(Action::Edit(request)).await,
+        };
         answer.map(Response::new)
+    }
+
+    async fn history(
+        &self,
+        request: Request<api::HistoryRequest>,
+    ) -> Result<Response<api::HistoryResponse>, Status> {
+        let revisions = self.0.view.borrow().history_after(request.get_ref().after);
+        Ok(Response::new(api::HistoryResponse { revisions }))
+    }
+
+    async fn change_member(
+        &self,
+        request: Request<api::ChangeMemberRequest>,
+    ) -> Result<Response<api::ChangeMemberResponse>, Status> {
+        let mut request = request.into_inner();
+        label(&mut request.request_id, &request.author)?;
+        request.node = node_name(&request.node)?;
+        let receipt = membership::change(&self.0, self.me()?, request).await;
+        let applied = self.confirmed(receipt.map_err(|setback| self.setback(setback))?).await?;
+        Ok(Response::new(api::ChangeMemberResponse { applied: Some(applied) }))
+    }
+
+    async fn transfer_leader(
+        &self,
+        request: Request<api::TransferLeaderRequest>,
+    ) -> Result<Response<api::TransferLeaderResponse>, Status> {
+        let to = match request.get_ref().node.as_str() {
+            "" => String::new(),
+            node => node_name(node)?,
+        };
+        let leader = membership::transfer(&self.0, self.me()?, &to).await;
+        let leader = leader.map_err(|setback| self.setback(setback))?;
+        Ok(Response::new(api::TransferLeaderResponse { leader }))
+    }
+
+    async fn backup(
+        &self,
+        request: Request<api::BackupRequest>,
+    ) -> Result<Response<api::BackupResponse>, Status> {
+        let local = request.get_ref().local;
+        let view = if local { self.0.view.borrow().clone() } else { self.latest().await? };
+        let revision = view.tables.revision;
+        let backup = compute(move || backup::write(&view)).await?.into();
+        Ok(Response::new(api::BackupResponse { backup, revision }))
+    }
+
+    async fn restore(
+        &self,
+        request: Request<api::RestoreRequest>,
+    ) -> Result<Response<api::RestoreResponse>, Status> {
+        let api::RestoreRequest { backup, replace, dry_run, mut request_id, author } =
+            request.into_inner();
+        label(&mut request_id, &author)?;
+        let view = self.latest().await?;
+        let read = compute(move || backup::read(&view, &backup)).await?;
+        let mut restoration = read.map_err(refused)?;
+        (restoration.request.request_id, restoration.request.author) = (request_id, author);
+        let mut applied = self.preview(restoration.request.clone()).await?;
+        if !dry_run {
+            if !replace {
+                backup::check_harmless(&applied.differences).map_err(refused)?;
+            }
+            applied = self.change(Action::Restore(restoration)).await?;
+        }
+        Ok(Response::new(api::RestoreResponse { applied: Some(applied) }))
     }
 
     async fn watch(&self, _: Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
@@ -152,6 +226,24 @@ impl Watcher {
         })
         .await
     }
+}
+
+/// Checks a request's id and author, and gives it an id if it has none.
+fn label(request_id: &mut String, author: &str) -> Result<(), Status> {
+    for (field, text) in [("request_id", request_id.as_str()), ("author", author)] {
+        if text.len() > LABEL_BYTES {
+            let message = format!("{field} is over {LABEL_BYTES} bytes long; shorten it");
+            return Err(refused(Refusal::new(field, message)));
+        }
+    }
+    if request_id.is_empty() {
+        *request_id = uuid::Uuid::new_v4().to_string();
+    }
+    Ok(())
+}
+
+fn node_name(text: &str) -> Result<String, Status> {
+    name::place(text).map_err(|error| refused(Refusal::new("node", error.to_string())))
 }
 
 /// Does work that grows with the tables away from the runtime, which also switches messages.

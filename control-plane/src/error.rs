@@ -38,6 +38,18 @@ pub enum Error {
     /// The cluster will not have this node.
     #[error("cannot join the cluster: {0}")]
     Refused(String),
+    /// An operator has removed the node, or another has taken its name.
+    #[error(
+        "this node has been removed from its cluster, or replaced by one of the same name; to \
+         join again, start it with an empty --data"
+    )]
+    Removed,
+    /// The node already runs, on a copy of the directory.
+    #[error(
+        "this node is already running at {0}, from a copy of this data directory; stop one of \
+         them, or give this one another --name and an empty --data"
+    )]
+    Twin(String),
     /// A later release wrote the file.
     #[error(
         "{path:?} has format {found}, and this release reads up to format {known}; run a newer \
@@ -47,7 +59,7 @@ pub enum Error {
     /// Something that was stored is lost or altered.
     #[error(
         "{path:?} is damaged: {cause}; if the cluster has other nodes, join it again with an empty \
-         --data and a new --name, and otherwise restore the data directory from a copy"
+         --data, and otherwise found a new cluster and restore a backup"
     )]
     Damaged { path: PathBuf, cause: String },
     /// The disk refused a read or a write.
@@ -56,7 +68,7 @@ pub enum Error {
     /// The count of starts no longer fits in an incarnation.
     #[error(
         "this node has been started {0} times, and has no incarnation left; join the cluster again \
-         with an empty --data and a new --name"
+         with an empty --data"
     )]
     TooManyStarts(u64),
     /// A fault in Trunkline itself.

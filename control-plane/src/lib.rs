@@ -7,15 +7,18 @@
 //! calls [`ControlPlane::start`].
 //!
 //! Inside, `group` runs Raft for any state machine, `tables` is the machine, `peer` carries Raft
-//! between nodes, `admission` gets a node into a cluster, and `control` is the public service.
+//! between nodes, `admission` gets a node into a cluster, `membership` changes who is in it,
+//! and `control` is the public service.
 
 mod admission;
 mod control;
 mod disk;
 mod error;
 mod group;
+mod membership;
 mod peer;
 mod plane;
+mod recovery;
 mod shared;
 mod tables;
 mod tasks;
@@ -27,6 +30,7 @@ use std::{
 
 pub use error::Error;
 pub use plane::ControlPlane;
+pub use recovery::recover;
 
 /// Makes a lazy channel to a NAD's `host:port`. It supplies TLS, a connect timeout, and the
 /// keepalive by which a silent peer is noticed.

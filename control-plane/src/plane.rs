@@ -11,14 +11,14 @@ use std::{
 
 use tokio::{
     runtime::Handle,
-    sync::{OnceCell, watch},
+    sync::{OnceCell, oneshot, watch},
     time::timeout,
 };
 use tokio_util::sync::CancellationToken;
 use tonic::service::{Interceptor, Routes, interceptor::InterceptedService};
 use trunkline_proto::{
     peer::{Contact, Envelope},
-    v1::Tables,
+    v1::{Revision, Tables},
 };
 
 use crate::{
@@ -26,7 +26,7 @@ use crate::{
     admission::{self, FOUNDER},
     control::Control,
     disk::{Directory, Stamp},
-    group::{self, Group, Inbox, Replica},
+    group::{self, Event, Group, Inbox, Replica},
     lock,
     peer::{self, Links, PeerService, Peers},
     shared::Shared,
@@ -118,7 +118,7 @@ impl ControlPlane {
         let Inner { shared, path, settled, .. } = &*self.0;
         let stamp = self.on_disk(|_, disk| Ok(disk.directory.stamp().clone())).await?;
         let place = match stamp.has_cluster() {
-            true => None,
+            true => admission::check_twin(shared, stamp.raft_id).await.map(|()| None)?,
             false => Some(admission::find_cluster(shared).await?),
         };
         let me = self.on_disk(|inner, disk| inner.launch(disk, place)).await?;
@@ -130,7 +130,9 @@ impl ControlPlane {
             Ok(())
         };
         tokio::try_join!(admission::check_cluster(shared, &me, path, CATCH_UP), catch_up)?;
-        let incarnation = self.on_disk(|_, disk| disk.directory.next_incarnation()).await?;
+        let ancestors = shared.view.borrow().ancestors;
+        let incarnation = self.on_disk(move |_, disk| disk.directory.next_incarnation(ancestors));
+        let incarnation = incarnation.await?;
         Ok(Identity { cluster_id: me.cluster_id, incarnation })
     }
 
@@ -161,11 +163,32 @@ impl ControlPlane {
 
     /// The name of the node that leads, or `None` while this node is in touch with no quorum.
     pub fn leader(&self) -> Option<String> {
-        let id = (*self.0.shared.group.leader.borrow())?;
-        self.0.shared.view.borrow().members.get(&id).map(|member| member.name.clone())
+        self.0.shared.leader()
     }
 
-    /// Resolves if the driver stops on a fatal error, such as a full disk.
+    /// The remembered revisions above `after`, oldest first.
+    pub fn history(&self, after: u64) -> Vec<Revision> {
+        self.0.shared.view.borrow().history_after(after)
+    }
+
+    /// Begins to hand the leadership to another voter, if this node has it.
+    pub async fn step_down(&self) {
+        // A driver that has stopped leads nobody.
+        let _ = self.0.shared.group.events.send(Event::Transfer(None)).await;
+    }
+
+    /// Raft's state, in words, for a bug report.
+    pub async fn describe(&self) -> String {
+        let (reply, answer) = oneshot::channel();
+        let ask = async {
+            self.0.shared.group.events.send(Event::Describe(reply)).await.ok()?;
+            answer.await.ok()
+        };
+        let answer = timeout(Duration::from_millis(500), ask).await.ok().flatten();
+        answer.unwrap_or_else(|| "its thread does not answer".into())
+    }
+
+    /// Resolves if the driver stops on a fatal error, such as a full disk, or the node is removed.
     pub async fn failed(&self) -> Error {
         let mut failure = self.0.failure.subscribe();
         let failure = failure.wait_for(Option::is_some).await;
@@ -215,6 +238,7 @@ impl Inner {
         let (directory_id, platform) = (stamp.directory_id.clone(), format!("{OS}-{ARCH}"));
         let shared = Shared {
             member: Member { name, directory_id, addresses: nads, platform },
+            run_id: uuid::Uuid::new_v4().to_string(),
             bootstrap,
             join,
             cluster_id: if stamp.has_cluster() { stamp.cluster_id.into() } else { OnceLock::new() },
@@ -251,8 +275,8 @@ impl Inner {
         shared.cluster_id.get_or_init(|| cluster_id.clone());
         let (mut replica, inbox) = disk.idle.take().ok_or(Error::Stopped)?;
         if raft_id == FOUNDER && replica.is_empty() {
-            replica
-                .found(Action::found(cluster_id.clone(), shared.member.clone()).into_command())?;
+            let founding = Action::found(cluster_id.clone(), shared.member.clone());
+            replica.found(founding.into_command(&shared.member.name))?;
         }
 
         let from = Some(Contact { raft_id, addresses: shared.member.addresses.clone() });
@@ -264,19 +288,29 @@ impl Inner {
             let drive = || group::drive(raft_id, replica, inbox, move |m| links.send(m), stop);
             let result = panic::catch_unwind(AssertUnwindSafe(drive))
                 .unwrap_or_else(|panic| Err(Error::internal(group::panic_text(&*panic))));
-            failure.send_replace(result.err());
+            if let Err(error) = result {
+                failure.send_replace(Some(error));
+            }
         };
         let driver = thread::Builder::new().name("raft-tables".into()).spawn(run);
         disk.driver = Some(driver.map_err(Error::internal)?);
         shared.envelope.get_or_init(|| me.clone());
 
         let (shared, settled, envelope) = (shared.clone(), self.settled.clone(), me.clone());
+        let failure = self.failure.clone();
         let attend = async move {
             let settle = async {
                 admission::settle(&shared, &envelope).await;
                 settled.cancel();
+                admission::stand_in(&shared, &envelope).await;
+                std::future::pending().await
             };
-            tokio::join!(settle, admission::keep_in_touch(&shared, &envelope));
+            tokio::select! {
+                biased;
+                () = admission::until_removed(&shared, &envelope) => {}
+                () = settle => {}
+            }
+            failure.send_replace(Some(Error::Removed));
         };
         self.shared.tasks.spawn_on(attend, &Handle::current());
         Ok(me)

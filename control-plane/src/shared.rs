@@ -6,15 +6,17 @@ use tokio::sync::watch;
 use trunkline_proto::{peer::Envelope, v1::Tables};
 
 use crate::{
-    group::Group,
+    group::{Group, Kind, NoQuorum},
     peer::Peers,
-    tables::{Member, TableMachine, View},
+    tables::{Action, Member, Receipt, TableMachine, View},
     tasks::Tasks,
 };
 
 pub(crate) struct Shared {
     /// This node, as it registers itself.
     pub(crate) member: Member,
+    /// Random, and new at each start.
+    pub(crate) run_id: String,
     pub(crate) bootstrap: bool,
     pub(crate) join: Vec<String>,
     /// Set once the data directory has a cluster.
@@ -31,5 +33,15 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn tables(&self) -> Arc<Tables> {
         self.view.borrow().tables.clone()
+    }
+
+    pub(crate) fn leader(&self) -> Option<String> {
+        let id = (*self.group.leader.borrow())?;
+        self.view.borrow().members.get(&id).map(|member| member.name.clone())
+    }
+
+    /// Proposes an action in this node's name, and returns once it is applied here.
+    pub(crate) async fn write(&self, kind: Kind, action: Action) -> Result<Receipt, NoQuorum> {
+        self.group.write(kind, action.into_command(&self.member.name)).await
     }
 }

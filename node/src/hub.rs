@@ -6,7 +6,7 @@ use std::{
     future::poll_fn,
     sync::{Arc, Mutex, MutexGuard, Weak},
     task::{Context, Poll, Waker},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use rustc_hash::FxBuildHasher;
@@ -99,9 +99,11 @@ impl Hub {
             }
             Effect::Stop { launch } => self.launcher.stop(launch),
             Effect::Trunk { node, news, healthy: true } => {
-                tracing::info!("the trunk to {node} {news}")
+                tracing::info!(event = "trunk", "the trunk to {node} {news}")
             }
-            Effect::Trunk { node, news, .. } => tracing::warn!("the trunk to {node} {news}"),
+            Effect::Trunk { node, news, .. } => {
+                tracing::warn!(event = "trunk", "the trunk to {node} {news}")
+            }
         }
     }
 
@@ -118,6 +120,20 @@ impl Hub {
                 None => self.earlier.notified().await,
             }
         }
+    }
+
+    /// Waits for the switch to reach a state, and says whether it did in time.
+    pub(crate) async fn until(
+        &self,
+        patience: Duration,
+        mut reached: impl FnMut(&Switch) -> bool,
+    ) -> bool {
+        let waiting = async {
+            while !self.with(|switch, _| reached(switch)) {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        tokio::time::timeout(patience, waiting).await.is_ok()
     }
 
     pub(crate) fn open_session(

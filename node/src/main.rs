@@ -1,13 +1,16 @@
 //! The `trunkline` command.
 
 mod attach;
-mod hub;
+mod drain;
+mod events;
 mod http;
+mod hub;
 mod inspect;
 mod launcher;
 mod listener;
 mod local;
 mod node;
+mod recover;
 mod run;
 mod security;
 mod settings;
@@ -16,7 +19,7 @@ mod trunks;
 use std::{io::Write, process::ExitCode};
 
 use anyhow::Context;
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 use tokio::runtime;
 use trunkline_key::ClusterKey;
 
@@ -36,6 +39,9 @@ enum Command {
     /// Run one node of a cluster
     #[command(after_help = settings::EXAMPLES)]
     Node(Box<settings::Settings>),
+    /// Make a stopped node a cluster of its own, after the quorum is lost for good
+    #[command(after_help = recover::HELP)]
+    Recover(recover::Recover),
     /// Print a new cluster key
     ///
     /// Every node of a cluster needs the same key, and whoever has it is the admin. Keep it in a
@@ -59,10 +65,15 @@ Exit codes:
   4  no result, and the work may have run";
 
 fn main() -> ExitCode {
-    match run(Command::parse()) {
+    match parse().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => trunkline_cli::report(&error),
     }
+}
+
+fn parse() -> anyhow::Result<Command> {
+    let matches = settings::layers::apply(Command::command())?.get_matches();
+    Ok(Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -71,6 +82,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Dev(dev) => block_on(1, dev.run()),
         Command::Client(verb) => block_on(1, (*verb).run()),
         Command::Node(settings) => block_on(settings.threads(), run::run(*settings)),
+        Command::Recover(recover) => recover.run(),
         Command::Keygen => Ok(writeln!(std::io::stdout(), "{}", ClusterKey::generate()?)?),
         Command::Completions { shell } => {
             let mut script = Vec::new();

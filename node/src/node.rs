@@ -5,13 +5,13 @@ use std::{
     time::Duration,
 };
 
-use tokio::sync::watch;
+use tokio::sync::{SetOnce, watch};
 use tonic::{Request, Status};
 use trunkline_control_plane::ControlPlane;
-use trunkline_proto::v1::{Disposition, Failure};
+use trunkline_proto::v1::{Disposition, DrainResponse, Failure};
 use trunkline_switch::Identity;
 
-use crate::{hub::Hub, security::Security};
+use crate::{events::Events, hub::Hub, security::Security, trunks::Records};
 
 /// How long a request waits for a node that is starting, before it is sent elsewhere.
 const STARTING_PATIENCE: Duration = Duration::from_secs(1);
@@ -36,6 +36,15 @@ pub(crate) struct Node {
     /// There is no switch until the node has joined, and so has an incarnation.
     pub(crate) hub: OnceLock<Arc<Hub>>,
     pub(crate) phase: watch::Sender<Phase>,
+    pub(crate) events: Events,
+    pub(crate) paths: Records,
+    /// How it was started, in words.
+    pub(crate) settings: String,
+    pub(crate) drain_timeout: Duration,
+    /// How long work may take to finish, once an operator has asked for a drain.
+    pub(crate) drain: SetOnce<Duration>,
+    /// How the drain went.
+    pub(crate) drained: SetOnce<DrainResponse>,
 }
 
 impl Node {

@@ -1,25 +1,29 @@
 //! A node's life: it listens, joins, serves, and stops.
 
 use std::{
-    io::{IsTerminal, Write},
+    io::Write,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::{sync::watch, task::JoinSet};
+use tokio::{
+    sync::{SetOnce, watch},
+    task::JoinSet,
+};
 use tonic::service::{Routes, interceptor::InterceptedService};
 use tonic_health::{ServingStatus, server::HealthReporter};
-use tracing_subscriber::EnvFilter;
 use trunkline_cli::{Signals, Usage};
-use trunkline_control_plane::ControlPlane;
+use trunkline_control_plane::{ControlPlane, Error};
 use trunkline_key::ClusterKey;
-use trunkline_proto::v1::{ListProcessesRequest, ProcessStatus};
-use trunkline_switch::{Limits, Switch};
+use trunkline_switch::Limits;
 
 use crate::{
-    attach, http,
+    attach,
+    drain::drain,
+    events::Events,
+    http,
     hub::Hub,
     inspect, launcher,
     listener::Listener,
@@ -32,12 +36,12 @@ use crate::{
 /// How long a starting node waits for its trunks, so that its first calls find every worker.
 const TRUNK_PATIENCE: Duration = Duration::from_secs(1);
 
-/// How long a stopping node lets work in hand finish.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a node that has drained stays, so that its last answers are written.
+const FAREWELL: Duration = Duration::from_millis(50);
 
 pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let limits = settings.limits()?;
-    start_logging();
+    let events = Events::start_logging(&settings.name);
     // Every client, trunk and child takes descriptors, and the usual soft limit is 1024.
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard);
@@ -71,6 +75,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     .await?;
     let launching = launching(&settings.name, &security, listen.address);
     let node = Arc::new(Node {
+        settings: format!("{settings:?}"),
         name: settings.name,
         listen: listen.address.to_string(),
         body_bytes: limits.body_bytes,
@@ -78,6 +83,11 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         plane,
         hub: OnceLock::new(),
         phase: watch::Sender::new(Phase::Starting),
+        events,
+        paths: trunks::Records::default(),
+        drain_timeout: settings.drain_timeout,
+        drain: SetOnce::new(),
+        drained: SetOnce::new(),
     });
 
     let mut tasks = JoinSet::new();
@@ -94,35 +104,42 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         start(&node, limits, launching, &mut tasks).await?;
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
-        tracing::info!("{} is {banner}", node.name);
+        tracing::info!(event = "node", "{} is {banner}", node.name);
         // Nobody need be reading it.
         _ = writeln!(std::io::stdout(), "{banner}");
-        Err(node.plane.failed().await.into())
+        match node.plane.failed().await {
+            removed @ Error::Removed => tracing::warn!(event = "member", "{removed}"),
+            error => return Err(error.into()),
+        }
+        Ok(())
     };
     let ended: anyhow::Result<()> = tokio::select! {
         ended = serving => ended,
         () = signals.next() => Ok(()),
+        _ = node.drain.wait() => Ok(()),
     };
     health.set_service_status("", ServingStatus::NotServing).await;
+    let stop = async {
+        let report = drain(&node).await;
+        // Whoever waits for the report may start the node again at once, on the same ports.
+        tasks.shutdown().await;
+        _ = node.drained.set(report);
+        tokio::time::sleep(FAREWELL).await;
+    };
     tokio::select! {
-        () = stop(&node) => {}
+        () = stop => {}
         () = signals.next() => tracing::warn!("stopping at once"),
     }
     ended
 }
 
-fn start_logging() {
-    let filter = EnvFilter::try_from_env("TRUNKLINE_LOG")
-        .unwrap_or_else(|_| EnvFilter::new("error,trunkline=info"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    logs.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
-}
-
 fn security(settings: &Settings) -> anyhow::Result<Security> {
-    let Some(path) = settings.key.as_ref().filter(|_| !settings.insecure) else {
+    if settings.insecure {
         tracing::warn!("--insecure: whoever can connect to this node can run commands on it");
         return Ok(Security::Insecure);
-    };
+    }
+    let keyless = "the node has no key; give --key FILE, made by `trunkline keygen`, or --insecure";
+    let path = settings.key.as_ref().ok_or_else(|| Usage(keyless.into()))?;
     let key = ClusterKey::read(path).map_err(|error| Usage(error.to_string()))?;
     let addresses = [&settings.listen, &settings.http]
         .into_iter()
@@ -211,38 +228,6 @@ async fn start(
     node.hub.get_or_init(|| hub.clone());
     tasks.spawn(hub.clone().keep_time());
     tasks.spawn(trunks::dial_all(node.clone(), hub.clone(), tables));
-    until(&hub, TRUNK_PATIENCE, |switch| switch.unreachable().next().is_none()).await;
+    hub.until(TRUNK_PATIENCE, |switch| switch.unreachable().next().is_none()).await;
     Ok(())
-}
-
-async fn stop(node: &Node) {
-    node.phase.send_replace(Phase::Stopping);
-    if let Ok(hub) = node.hub() {
-        tracing::info!("stopping: work in hand has {STOP_PATIENCE:?} to finish");
-        hub.with(|switch, now| switch.shut_down(now));
-        if !until(hub, STOP_PATIENCE, Switch::is_quiet).await {
-            let everyone = ListProcessesRequest { all: true, ..ListProcessesRequest::default() };
-            for process in hub.with(|switch, now| switch.list_processes(now, &everyone)) {
-                let ProcessStatus { name, working, pending, .. } = process;
-                if working + pending > 0 {
-                    tracing::warn!(
-                        "cutting off {name}: {working} in hand, {pending} sends pending"
-                    );
-                }
-            }
-        }
-        hub.launcher.shutdown().await;
-    }
-    node.phase.send_replace(Phase::Stopped);
-    node.plane.shutdown().await;
-}
-
-/// Waits for the switch to reach a state, and says whether it did in time.
-async fn until(hub: &Hub, patience: Duration, reached: impl Fn(&Switch) -> bool) -> bool {
-    let waiting = async {
-        while !hub.with(|switch, _| reached(switch)) {
-            tokio::time::sleep(Duration::from_millis(5)).await;
-        }
-    };
-    tokio::time::timeout(patience, waiting).await.is_ok()
 }

@@ -2,7 +2,26 @@
 
 use std::time::Duration;
 
-use crate::v1::Class;
+use crate::v1::{Class, Nad};
+
+impl Nad {
+    /// The name under which a node registers its listener at `index`, from zero.
+    pub fn own_name(node: &str, index: usize) -> String {
+        format!("{node}-{}", index + 1)
+    }
+
+    /// Whether its name is one that its node gives to a listener.
+    pub fn is_own(&self) -> bool {
+        let number = self.name.rsplit_once('-').and_then(|(_, n)| n.parse::<usize>().ok());
+        let index = number.and_then(|number| number.checked_sub(1));
+        index.is_some_and(|index| Self::own_name(&self.node, index) == self.name)
+    }
+
+    /// Whether it holds anything that only an operator sets.
+    pub fn has_settings(&self) -> bool {
+        self.disabled || !self.trunks.is_empty() || self.priority != 0 || self.access_code != 0
+    }
+}
 
 impl Class {
     /// How many processes each node may start.

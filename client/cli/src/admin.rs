@@ -9,10 +9,10 @@ use trunkline_client::{Error, Options, Transport};
 use trunkline_proto::{
     name::SpecificName,
     v1::{
-        ApplyRequest, ApplyResponse, DebugRequest, DebugResponse, Delivered, Disposition, Failure,
-        GetTablesRequest, HostTypeRequest, HostTypeResponse, ListProcessesRequest,
-        ListProcessesResponse, LogsRequest, LogsResponse, StatusRequest, StatusResponse,
-        StopProcessRequest, Tables, WatchRequest, WatchResponse,
+        self as api, ApplyRequest, ApplyResponse, DebugRequest, DebugResponse, Delivered,
+        Disposition, Failure, GetTablesRequest, HostTypeRequest, HostTypeResponse,
+        ListProcessesRequest, ListProcessesResponse, LogsRequest, LogsResponse, StatusRequest,
+        StatusResponse, StopProcessRequest, Tables, WatchRequest, WatchResponse,
         control_service_client::ControlServiceClient, inspect_service_client::InspectServiceClient,
         switch_service_client::SwitchServiceClient,
     },
@@ -59,6 +59,27 @@ fn inspect(node: Transport) -> InspectServiceClient<Transport> {
     InspectServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
 }
 
+fn request_id() -> String {
+    uuid::Uuid::new_v4().to_string()
+}
+
+/// Who runs the command, for the history of the tables.
+fn author() -> String {
+    let mut names = ["TRUNKLINE_AUTHOR", "SUDO_USER", "USER"].into_iter().flat_map(std::env::var);
+    names.find(|name| !name.is_empty()).unwrap_or_default()
+}
+
+/// Adds the cure that a read has, when there is no quorum.
+fn or_local(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref::<Error>() {
+        Some(cause) if cause.disposition() == Disposition::NoQuorum => {
+            let message = format!("{}; or read this node's copy, with --local", cause.message());
+            Failure::refused(Disposition::NoQuorum, message).into()
+        }
+        _ => error,
+    }
+}
+
 impl Admin {
     pub fn new(options: Options) -> Self {
         Self { options, node: Cell::new(None) }
@@ -68,21 +89,69 @@ impl Admin {
     pub async fn tables(&self, local: bool) -> Result<Tables> {
         let read =
             self.ask(async |node| control(node).get_tables(GetTablesRequest { local }).await);
-        let read = read.await.map_err(|error| match error.downcast_ref::<Error>() {
-            Some(cause) if cause.disposition() == Disposition::NoQuorum => {
-                let message =
-                    format!("{}; or read this node's copy, with --local", cause.message());
-                Failure::refused(Disposition::NoQuorum, message).into()
-            }
-            _ => error,
-        });
-        Ok(read?.tables.unwrap_or_default())
+        Ok(read.await.map_err(or_local)?.tables.unwrap_or_default())
     }
 
     /// Changes the tables, under one request id however often it has to ask.
     pub async fn apply(&self, request: ApplyRequest) -> Result<ApplyResponse> {
-        let request = ApplyRequest { request_id: uuid::Uuid::new_v4().to_string(), ..request };
+        let request = ApplyRequest { request_id: request_id(), author: author(), ..request };
         self.ask(async |node| control(node).apply(request.clone()).await).await
+    }
+
+    pub(crate) async fn history(&self) -> Result<Vec<api::Revision>> {
+        let all = api::HistoryRequest { after: 0 };
+        Ok(self.ask(async |node| control(node).history(all).await).await?.revisions)
+    }
+
+    pub(crate) async fn change_member(
+        &self,
+        node: String,
+        change: api::MemberChange,
+    ) -> Result<ApplyResponse> {
+        let (change, request_id, author) = (change.into(), request_id(), author());
+        let request = api::ChangeMemberRequest { node, change, request_id, author };
+        let changed = self.ask(async |node| control(node).change_member(request.clone()).await);
+        Ok(changed.await?.applied.unwrap_or_default())
+    }
+
+    pub(crate) async fn transfer_leader(&self, node: String) -> Result<String> {
+        let request = api::TransferLeaderRequest { node };
+        Ok(self
+            .ask(async |node| control(node).transfer_leader(request.clone()).await)
+            .await?
+            .leader)
+    }
+
+    pub(crate) async fn backup(&self, local: bool) -> Result<api::BackupResponse> {
+        self.ask(async |node| control(node).backup(api::BackupRequest { local }).await)
+            .await
+            .map_err(or_local)
+    }
+
+    pub(crate) async fn restore(&self, request: api::RestoreRequest) -> Result<ApplyResponse> {
+        let request = api::RestoreRequest { request_id: request_id(), author: author(), ..request };
+        let restored = self.ask(async |node| control(node).restore(request.clone()).await);
+        Ok(restored.await?.applied.unwrap_or_default())
+    }
+
+    pub(crate) async fn paths(&self) -> Result<api::ListPathsResponse> {
+        let all = api::ListPathsRequest { local: false };
+        self.ask(async |node| inspect(node).list_paths(all).await).await
+    }
+
+    pub(crate) async fn events(&self, request: &api::EventsRequest) -> Result<api::EventsResponse> {
+        self.ask(async |node| inspect(node).events(request.clone()).await).await
+    }
+
+    /// It waits as long as the node's own deadline may be.
+    pub(crate) async fn drain(&self, request: &api::DrainRequest) -> Result<api::DrainResponse> {
+        self.ask_within(Duration::MAX, async |node| inspect(node).drain(request.clone()).await)
+            .await
+    }
+
+    pub(crate) async fn dump(&self, node: String) -> Result<api::DumpResponse> {
+        let request = api::DumpRequest { node };
+        self.ask(async |node| inspect(node).dump(request.clone()).await).await
     }
 
     pub(crate) async fn watch(&self) -> Result<Streaming<WatchResponse>> {
@@ -123,6 +192,14 @@ impl Admin {
         &self,
         request: impl AsyncFn(Transport) -> Result<Response<T>, Status>,
     ) -> Result<T> {
+        self.ask_within(ANSWER_WITHIN, request).await
+    }
+
+    async fn ask_within<T>(
+        &self,
+        patience: Duration,
+        request: impl AsyncFn(Transport) -> Result<Response<T>, Status>,
+    ) -> Result<T> {
         let mut moves_left = self.options.servers().len();
         let mut maybe_done = false;
         let mut failure = loop {
@@ -134,7 +211,7 @@ impl Admin {
                     Err(error) => return Err(unreached(error)),
                 },
             };
-            let answer = timeout(ANSWER_WITHIN, request(node.clone())).await.unwrap_or_else(|_| {
+            let answer = timeout(patience, request(node.clone())).await.unwrap_or_else(|_| {
                 Err(Status::deadline_exceeded("the node did not answer; try again, or another one"))
             });
             let failure = match answer {

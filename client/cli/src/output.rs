@@ -4,7 +4,7 @@
 use std::{
     fmt::Display,
     io::{self, IsTerminal, Write},
-    time::Duration,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use anyhow::Result;
@@ -152,6 +152,14 @@ pub(crate) fn age(age: Duration) -> String {
         s @ ..86400 => format!("{}h{}m", s / 3600, s % 3600 / 60),
         s => format!("{}d{}h", s / 86400, s % 86400 / 3600),
     }
+}
+
+/// A moment, in UTC.
+pub(crate) fn time(unix_ms: u64) -> String {
+    /// The end of the year 9999, after which RFC 3339 has no spelling.
+    const LAST_MS: u64 = 253_402_300_799_999;
+    let time = UNIX_EPOCH + Duration::from_millis(unix_ms.min(LAST_MS));
+    humantime::format_rfc3339_millis(time).to_string()
 }
 
 /// An argument list as one would type it to a shell.

@@ -75,7 +75,11 @@ impl Driver {
             let since = Instant::now();
             let cause = self.read(stream).await;
             let address = &self.options.servers()[server];
-            let lost = format!("the stream to {address} broke ({})", cause.message());
+            let moved = self.shared.with(|state| state.has_left());
+            let lost = match moved {
+                true => format!("the node at {address} has been drained"),
+                false => format!("the stream to {address} broke ({})", cause.message()),
+            };
             self.shared.with(|state| state.disconnected(&lost));
             if cause.disposition() == Disposition::NotPermitted {
                 return cause;
@@ -83,9 +87,11 @@ impl Driver {
             if !self.options.reconnect {
                 return Error::refused(Disposition::NoPath, format!("{lost}; connect again"));
             }
-            tracing::warn!(server = address, %cause, "lost the node; reconnecting");
+            if !moved {
+                tracing::warn!(server = address, %cause, "lost the node; reconnecting");
+            }
             // A node that drops every stream at once must not be dialled in a tight loop.
-            if since.elapsed() > LONGEST_PAUSE {
+            if moved || since.elapsed() > LONGEST_PAUSE {
                 pause = Duration::ZERO;
             }
             (server, stream) = loop {

@@ -44,6 +44,9 @@ pub(crate) struct Stamp {
     /// How often the node has become ready.
     #[prost(uint64, tag = "5")]
     pub(crate) starts: u64,
+    /// What is added to the Raft id in its incarnations, since a backup was restored.
+    #[prost(uint64, tag = "6")]
+    pub(crate) ancestors: u64,
 }
 
 impl Stamp {
@@ -110,13 +113,13 @@ impl Directory {
     }
 
     /// Takes an incarnation that this node has never had.
-    pub(crate) fn next_incarnation(&mut self) -> Result<u64, Error> {
-        let starts = self.stamp.starts + 1;
-        let first = self.stamp.raft_id.checked_mul(STARTS_PER_ID);
+    pub(crate) fn next_incarnation(&mut self, ancestors: u64) -> Result<u64, Error> {
+        let (starts, ancestors) = (self.stamp.starts + 1, self.stamp.ancestors.max(ancestors));
+        let first = self.stamp.raft_id.saturating_add(ancestors).checked_mul(STARTS_PER_ID);
         let incarnation = first.and_then(|first| first.checked_add(starts));
         let incarnation = incarnation.filter(|_| starts < STARTS_PER_ID);
         let incarnation = incarnation.ok_or(Error::TooManyStarts(self.stamp.starts))?;
-        self.store(Stamp { starts, ..self.stamp.clone() })?;
+        self.store(Stamp { starts, ancestors, ..self.stamp.clone() })?;
         Ok(incarnation)
     }
 
@@ -158,12 +161,13 @@ mod tests {
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o700);
         assert_eq!(Directory::open(&path, "n1", true).err(), Some(Error::Locked(path.clone())));
         directory.record_cluster("c".into(), 3).unwrap();
-        assert_eq!(directory.next_incarnation(), Ok(3_000_001));
+        assert_eq!(directory.next_incarnation(0), Ok(3_000_001));
         drop(directory);
 
         let other = Error::OtherNode { path: path.clone(), owner: "n1".into() };
         assert_eq!(Directory::open(&path, "n2", true).err(), Some(other));
-        assert_eq!(Directory::open(&path, "n1", false).unwrap().next_incarnation(), Ok(3_000_002));
+        let next = |ancestors| Directory::open(&path, "n1", false)?.next_incarnation(ancestors);
+        assert_eq!([next(0), next(7), next(0)], [Ok(3_000_002), Ok(10_000_003), Ok(10_000_004)]);
     }
 
     #[test]
@@ -180,7 +184,7 @@ mod tests {
         let temp = tempfile::tempdir().unwrap();
         let mut directory = Directory::open(temp.path(), "n1", true).unwrap();
         directory.stamp = Stamp { raft_id: 1, starts: 999_998, ..directory.stamp.clone() };
-        assert_eq!(directory.next_incarnation(), Ok(1_999_999));
-        assert_eq!(directory.next_incarnation(), Err(Error::TooManyStarts(999_999)));
+        assert_eq!(directory.next_incarnation(0), Ok(1_999_999));
+        assert_eq!(directory.next_incarnation(0), Err(Error::TooManyStarts(999_999)));
     }
 }

@@ -142,6 +142,12 @@ impl<M: Machine> Driver<M> {
                 let status = if arrived { SnapshotStatus::Finish } else { SnapshotStatus::Failure };
                 self.node.report_snapshot(to, status);
             }
+            Event::Transfer(to) => {
+                if let Some(to) = to.or_else(|| self.successor()) {
+                    self.node.transfer_leader(to);
+                }
+            }
+            Event::Describe(reply) => drop(reply.send(self.describe())),
         }
         Ok(())
     }
@@ -195,15 +201,30 @@ impl<M: Machine> Driver<M> {
 
     /// Makes Raft's configuration agree with the machine's members.
     fn follow_members(&mut self) -> Result<(), Error> {
-        for (node_id, votes) in self.node.store().machine.members() {
-            let conf = self.node.raft.prs().conf();
-            let change_type = match votes {
-                true if !conf.voters().contains(node_id) => ConfChangeType::AddNode,
-                false if !conf.learners().contains(&node_id) => ConfChangeType::AddLearnerNode,
-                _ => continue,
-            };
+        let (members, conf) = (self.node.store().machine.members(), self.node.raft.prs().conf());
+        let mut changes = Vec::new();
+        for (&id, &votes) in &members {
+            match votes {
+                // First, so that there is always a voter.
+                true if !conf.voters().contains(id) => {
+                    changes.insert(0, (ConfChangeType::AddNode, id));
+                }
+                false if !conf.learners().contains(&id) => {
+                    changes.push((ConfChangeType::AddLearnerNode, id));
+                }
+                _ => {}
+            }
+        }
+        let gone = self.node.raft.prs().iter().filter(|(id, _)| !members.contains_key(id));
+        changes.extend(gone.map(|(&id, _)| (ConfChangeType::RemoveNode, id)));
+        for (change_type, node_id) in changes {
             let change = ConfChange { change_type, node_id, ..Default::default() };
             self.node.apply_conf_change(&change).map_err(Error::internal)?;
+        }
+        // A leader hands over before it loses its vote, but may have been elected again since.
+        let raft = &mut self.node.raft;
+        if raft.state == StateRole::Leader && members.get(&raft.id) != Some(&true) {
+            raft.become_follower(raft.term, INVALID_ID);
         }
         Ok(())
     }
@@ -227,6 +248,26 @@ impl<M: Machine> Driver<M> {
                 learner.state == ProgressState::Replicate
                     && learner.committed_index == raft.raft_log.last_index()
             })
+    }
+
+    fn describe(&self) -> String {
+        let raft = &self.node.raft;
+        let log = &raft.raft_log;
+        let followers = raft.prs().iter().filter(|_| raft.state == StateRole::Leader);
+        let followers =
+            followers.map(|(id, p)| format!("; {id} has {} ({:?})", p.matched, p.state));
+        format!(
+            "id {}, {:?} in term {}, voted for {}, log {} to {}, committed {}, applied {}{}",
+            raft.id,
+            raft.state,
+            raft.term,
+            raft.vote,
+            log.first_index(),
+            log.last_index(),
+            log.committed,
+            log.applied,
+            followers.collect::<String>()
+        )
     }
 
     fn leader(&self) -> Option<u64> {

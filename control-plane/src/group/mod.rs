@@ -46,7 +46,7 @@ pub(crate) trait Machine: Send + 'static {
     fn applied(&self) -> u64;
 
     /// Each member's Raft id, and whether it votes. Raft's configuration follows this. Only a
-    /// command of [`Kind::Membership`] may change it, and for one member only.
+    /// command of [`Kind::Membership`] may change it, and for one voter only.
     fn members(&self) -> BTreeMap<u64, bool>;
 
     /// Applies a command. It may come again, because proposals are repeated until they are seen.
@@ -70,11 +70,18 @@ pub(crate) enum Kind {
     Membership,
 }
 
-/// What the network tells a group.
+/// What the network, or the node, tells a group.
 pub(crate) enum Event {
     Message(Box<Message>),
     Unreachable(u64),
-    SnapshotSent { to: u64, arrived: bool },
+    SnapshotSent {
+        to: u64,
+        arrived: bool,
+    },
+    /// Asks the leader to hand over to this voter; or, if this node leads, to any.
+    Transfer(Option<u64>),
+    /// Asks for Raft's state, in words.
+    Describe(oneshot::Sender<String>),
 }
 
 /// No quorum answered in time.

@@ -112,13 +112,16 @@ impl<M: Machine> Replica<M> {
         self.log.last_index() == 0
     }
 
-    /// Begins a new group's history with a command that makes this node its only voter.
+    /// Commits, with no quorum, all that the log holds and then a command that makes this node
+    /// the only voter. It begins a new group's history, or takes over that of a lost one.
     pub(crate) fn found(&mut self, command: Vec<u8>) -> Result<(), Error> {
-        let first = Entry { index: 1, term: 1, ..entry(Kind::Membership, command.into())? };
-        let state = HardState { term: 1, commit: 1, ..Default::default() };
-        self.log.append(std::slice::from_ref(&first), &state, true)?;
-        self.apply(&first)?;
-        self.machine.commit(1)
+        let (index, term) = (self.log.last_index() + 1, self.log.hard_state().term + 1);
+        let last = Entry { index, term, ..entry(Kind::Membership, command.into())? };
+        self.log.append(&[last], &HardState { term, commit: index, ..Default::default() }, true)?;
+        for index in self.machine.applied() + 1..=index {
+            self.apply(&self.log.entry(index)?)?;
+        }
+        self.machine.commit(index)
     }
 
     /// Applies a committed entry. Raft's own empty entries have no outcome.

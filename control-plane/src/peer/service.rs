@@ -18,8 +18,9 @@ use crate::{
     MESSAGE_BYTES,
     disk::sealed,
     group::{Event, Kind},
+    membership,
     shared::Shared,
-    tables::{Action, Member},
+    tables::Member,
 };
 
 /// Well above the largest tables with their receipts.
@@ -86,11 +87,13 @@ impl RaftService for PeerService {
             directory_id: shared.member.directory_id.clone(),
             cluster_id: shared.cluster_id.get().cloned().unwrap_or_default(),
             bootstrap: shared.bootstrap,
-            contacts: Vec::new(),
+            run_id: shared.run_id.clone(),
+            ..GreetResponse::default()
         };
         if let Some(Envelope { cluster_id, from: Some(from), .. }) = request.into_inner().envelope
             && cluster_id == answer.cluster_id
         {
+            answer.removed = shared.view.borrow().has_removed(from.raft_id);
             shared.peers.heard_from(from);
             answer.contacts = shared.peers.contacts();
         }
@@ -103,7 +106,7 @@ impl RaftService for PeerService {
         let cluster_id = self.me()?.cluster_id.clone();
         let member = Member { name: name.clone(), directory_id, addresses, platform };
         let joined =
-            self.0.group.write(Kind::Membership, Action::Join(member).into_command()).await;
+            self.0.write(Kind::Membership, membership::joining(&self.0, member).await).await;
         let receipt = joined.map_err(|_| Status::unavailable("its cluster has no quorum"))?;
         if let Some(refusal) = receipt.refusal {
             return Err(Status::failed_precondition(refusal.message));

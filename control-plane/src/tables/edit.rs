@@ -90,7 +90,7 @@ impl Draft<'_> {
     fn checked_key(&self, (table, text): Key) -> Result<Key, Refusal> {
         let no_table = "the change names no table; name the LID, NAD, class or user table";
         require(table != Table::Unspecified, "table", no_table)?;
-        let nodes = "the node table cannot be edited; a node adds itself, with --join";
+        let nodes = "the node table cannot be edited; use --join, and `trunkline member`";
         require(table != Table::Node, "", nodes)?;
         let folded = text.to_ascii_lowercase();
         let name = match table {
@@ -109,10 +109,11 @@ impl Draft<'_> {
         require(!self.edits.contains_key(key), "name", twice)?;
         let before = || rows::get(&self.view.tables, key);
         let missing = || Refusal::new("name", "it does not exist; check the name against the list");
+        let canonical = |row| rules::canonical(row, &key.1).map(|row| self.addressed(row));
         match change {
-            Put(row) => rules::canonical(row, &key.1).map(Some),
+            Put(row) => canonical(row).map(Some),
             Add(row) => {
-                let row = rules::canonical(row, &key.1)?;
+                let row = canonical(row)?;
                 let taken = "it exists, with other settings; change it with `trunkline apply`, or \
                              remove it first";
                 require(before().is_none_or(|before| before == row), "name", taken)?;
@@ -120,19 +121,36 @@ impl Draft<'_> {
             }
             Remove(_) => before().map(|_| None).ok_or_else(missing),
             Enable(_) | Disable(_) => {
-                let users = "users cannot be enabled or disabled; change its rights, or remove it";
-                require(key.0 != Table::User, "", users)?;
+                let fixed = "it cannot be enabled or disabled; change it, or remove it";
+                require(!matches!(key.0, Table::User | Table::Pid), "", fixed)?;
                 let (mut row, disabled) =
                     (before().ok_or_else(missing)?, matches!(change, Disable(_)));
                 match &mut row.kind {
                     Some(Kind::Lid(lid)) => lid.disabled = disabled,
                     Some(Kind::Nad(nad)) => nad.disabled = disabled,
                     Some(Kind::Class(class)) => class.disabled = disabled,
-                    Some(Kind::Node(_) | Kind::User(_)) | None => {}
+                    Some(Kind::Node(_) | Kind::User(_) | Kind::Pid(_)) | None => {}
                 }
                 Ok(Some(row))
             }
         }
+    }
+
+    /// Gives a NAD that is put without an address the one that is known for it.
+    fn addressed(&self, mut row: Row) -> Row {
+        if let Some(Kind::Nad(nad)) = &mut row.kind
+            && nad.address.is_empty()
+        {
+            let stored = rows::find(&self.view.tables.nads, &nad.name).map(|nad| &*nad.address);
+            let registered = members::registered(self.view, &nad.name).map(|(_, address)| address);
+            nad.address = registered.or(stored).unwrap_or_default().into();
+        }
+        row
+    }
+
+    /// Whether a member has the name, or it is declared for a node to come.
+    fn has_node(&self, name: &str) -> bool {
+        self.has(Table::Node, name) || self.has(Table::Pid, name)
     }
 
     fn has(&self, table: Table, name: &str) -> bool {
@@ -151,29 +169,44 @@ impl Draft<'_> {
         match self.edits[key].as_ref().and_then(|row| row.kind.as_ref()) {
             Some(Kind::Lid(lid)) => {
                 let taken = "a node has that name; choose another";
-                require(!self.has(Table::Node, name), "name", taken)?;
+                require(!self.has_node(name), "name", taken)?;
+                let empty = "it has no nodes; name one or more, or remove the LID";
+                require(lid.disabled || !lid.nodes.is_empty(), "nodes", empty)?;
                 lid.nodes.iter().try_for_each(|node| self.check_node("nodes", node))?;
             }
             Some(Kind::Class(class)) if !class.on.is_empty() => {
                 let on = &class.on;
-                if !self.has(Table::Lid, on) && !self.has(Table::Node, on) {
+                if !self.has(Table::Lid, on) && !self.has_node(on) {
                     let cure = "add that LID, or name one that exists";
                     return Err(Refusal::new("on", format!("{on} is no LID or node; {cure}")));
                 }
             }
             Some(Kind::Nad(nad)) => self.check_nad(nad)?,
+            Some(Kind::Pid(_)) => {
+                require(
+                    !self.has(Table::Lid, name),
+                    "name",
+                    "a LID has that name; choose another",
+                )?;
+            }
+            None if *table == Table::Pid => {
+                let rows = "other rows may name it; use `trunkline member rm`";
+                require(self.has(Table::Node, name), "", rows)?;
+            }
             None if *table == Table::Lid => self.check_unused(name)?,
             _ => {}
         }
         match rows::find(&self.view.tables.nads, name) {
-            Some(before) if *table == Table::Nad => self.check_has_nad(&before.node),
+            Some(before) if *table == Table::Nad && self.has(Table::Node, &before.node) => {
+                self.check_has_nad(&before.node)
+            }
             _ => Ok(()),
         }
     }
 
     fn check_node(&self, field: &str, node: &str) -> Result<(), Refusal> {
-        let cure = "name one that `trunkline status` lists, or let it join first";
-        require(self.has(Table::Node, node), field, format!("there is no node {node}; {cure}"))
+        let cure = format!("check the name, let it join first, or declare it with [pid.{node}]");
+        require(self.has_node(node), field, format!("there is no node {node}; {cure}"))
     }
 
     fn check_nad(&self, nad: &Nad) -> Result<(), Refusal> {
@@ -198,8 +231,9 @@ impl Draft<'_> {
     }
 
     fn check_has_nad(&self, node: &str) -> Result<(), Refusal> {
-        let kept = |nad: &Nad| nad.node == node && !self.is_edited(Table::Nad, &nad.name);
-        let put = |row: &Row| matches!(&row.kind, Some(Kind::Nad(nad)) if nad.node == node);
+        let serves = |nad: &Nad| nad.node == node && !nad.address.is_empty();
+        let kept = |nad: &Nad| serves(nad) && !self.is_edited(Table::Nad, &nad.name);
+        let put = |row: &Row| matches!(&row.kind, Some(Kind::Nad(nad)) if serves(nad));
         let has = self.view.tables.nads.iter().any(kept) || self.edits.values().flatten().any(put);
         require(has, "", format!("it is the last NAD of {node}; add another first, or disable it"))
     }

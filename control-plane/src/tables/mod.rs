@@ -1,9 +1,11 @@
 //! The tables as a replicated state machine.
 //!
 //! `edit` and `rules` decide what a request changes, `members` does so for nodes that come and
-//! register, `state` applies commands, and `store` keeps the result in sled.
+//! go, `state` applies commands, `history` notes who gave them, and `store` keeps the result in sled.
 
+pub(crate) mod backup;
 mod edit;
+mod history;
 mod members;
 mod records;
 mod rows;
@@ -16,12 +18,12 @@ mod tests;
 use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use prost::Message;
-use trunkline_proto::v1::Tables;
+use trunkline_proto::v1::{Revision, Tables};
 
 pub(crate) use self::{
     edit::plan,
-    members::VOTERS,
-    records::{Action, Member, Receipt, Refusal},
+    members::{VOTERS, reseat},
+    records::{Action, Member, Receipt, Refusal, Replacement, Reseating},
     rows::differences,
     rules::address,
 };
@@ -41,16 +43,41 @@ pub(crate) struct View {
     pub(crate) tables: Arc<Tables>,
     /// What each node registered, by Raft id. No edit reaches this, so none can lock Raft out.
     pub(crate) members: Arc<BTreeMap<u64, Member>>,
+    /// The latest revisions, by number.
+    pub(crate) history: Arc<BTreeMap<u64, Revision>>,
+    /// Above every Raft id of the clusters whose backups were restored here. Incarnations count
+    /// on from it.
+    pub(crate) ancestors: u64,
+    last_raft_id: u64,
     /// The encoded size of all rows.
     bytes: usize,
+}
+
+/// How many nodes may have joined a cluster unseen by a backup of it, or by its survivor.
+const UNSEEN_JOINS: u64 = 1000;
+
+impl View {
+    /// Whether this Raft id was a member's, and is no longer.
+    pub(crate) fn has_removed(&self, raft_id: u64) -> bool {
+        raft_id <= self.last_raft_id && !self.members.contains_key(&raft_id)
+    }
+
+    pub(crate) fn history_after(&self, revision: u64) -> Vec<Revision> {
+        self.history.range(revision.saturating_add(1)..).map(|(_, entry)| entry.clone()).collect()
+    }
+
+    /// The Raft id and registration of the member with this name.
+    pub(crate) fn member(&self, name: &str) -> Option<(u64, &Member)> {
+        self.members.iter().find(|(_, member)| member.name == name).map(|(&id, m)| (id, m))
+    }
 }
 
 pub(crate) struct TableMachine {
     state: State,
     store: Store,
     publish: Box<dyn Fn(&View) + Send>,
-    /// The revision last published.
-    published: u64,
+    /// The revision and `ancestors` last published.
+    published: (u64, u64),
 }
 
 impl TableMachine {
@@ -61,7 +88,7 @@ impl TableMachine {
         publish: impl Fn(&View) + Send + 'static,
     ) -> Result<Self, Error> {
         let (store, image) = Store::open(&directory.join("tables.sled"), owner)?;
-        Ok(Self { state: State::new(image), store, publish: Box::new(publish), published: 0 })
+        Ok(Self { state: State::new(image), store, publish: Box::new(publish), published: (0, 0) })
     }
 }
 
@@ -78,15 +105,16 @@ impl Machine for TableMachine {
 
     fn apply(&mut self, command: &[u8]) -> Result<Receipt, Error> {
         // Skipping a command would make this replica differ from the others.
-        let action = Command::decode(command).ok().and_then(|command| command.action);
+        let Command { action, unix_ms, node } = Command::decode(command).unwrap_or_default();
         let unknown = "the cluster uses a command that this release lacks; run a newer release";
-        Ok(self.state.apply(action.ok_or_else(|| Error::Config(unknown.into()))?))
+        let action = action.ok_or_else(|| Error::Config(unknown.into()))?;
+        Ok(self.state.apply_as(Revision { unix_ms, node, ..Revision::default() }, action))
     }
 
     fn commit(&mut self, index: u64) -> Result<(), Error> {
         self.store.write(index, self.state.take_changed())?;
-        let revision = self.state.view.tables.revision;
-        if std::mem::replace(&mut self.published, revision) != revision {
+        let version = (self.state.view.tables.revision, self.state.view.ancestors);
+        if std::mem::replace(&mut self.published, version) != version {
             (self.publish)(&self.state.view);
         }
         Ok(())

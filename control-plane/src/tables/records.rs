@@ -1,13 +1,18 @@
 //! What the tables' log, snapshots and store hold. These are stored formats: never reuse a tag.
 
 use prost::{Message, Oneof};
-use trunkline_proto::v1::{ApplyRequest, Difference, Tables};
+use trunkline_proto::v1::{ApplyRequest, ChangeMemberRequest, Difference, Revision, Tables};
 
 /// An entry of the log.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Command {
-    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5")]
+    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
     pub(super) action: Option<Action>,
+    /// When and where it was proposed.
+    #[prost(uint64, tag = "14")]
+    pub(super) unix_ms: u64,
+    #[prost(string, tag = "15")]
+    pub(super) node: String,
 }
 
 /// What a command does. Each is harmless when repeated.
@@ -27,6 +32,17 @@ pub(crate) enum Action {
     Promote(u64),
     #[prost(message, tag = "5")]
     Edit(ApplyRequest),
+    /// Removes, promotes or demotes a member for an operator.
+    #[prost(message, tag = "6")]
+    Reseat(Reseating),
+    /// Joins a node in place of the member that has its name.
+    #[prost(message, tag = "7")]
+    Replace(Replacement),
+    #[prost(message, tag = "8")]
+    Restore(Restoration),
+    /// Makes a new cluster of one survivor. It is written straight into that node's log.
+    #[prost(message, tag = "9")]
+    Recover(Founding),
 }
 
 impl Action {
@@ -34,9 +50,41 @@ impl Action {
         Self::Found(Founding { cluster_id, founder: Some(founder) })
     }
 
-    pub(crate) fn into_command(self) -> Vec<u8> {
-        Command { action: Some(self) }.encode_to_vec()
+    pub(crate) fn recover(cluster_id: String, survivor: Member) -> Self {
+        Self::Recover(Founding { cluster_id, founder: Some(survivor) })
     }
+
+    /// The command that `node` proposes now.
+    pub(crate) fn into_command(self, node: &str) -> Vec<u8> {
+        let unix_ms = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        Command { action: Some(self), unix_ms, node: node.into() }.encode_to_vec()
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Reseating {
+    #[prost(message, required, tag = "1")]
+    pub(crate) request: ChangeMemberRequest,
+    /// The names of the members that answered just before.
+    #[prost(string, repeated, tag = "2")]
+    pub(crate) live: Vec<String>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Replacement {
+    #[prost(message, required, tag = "1")]
+    pub(crate) member: Member,
+    /// The member that was found not to answer.
+    #[prost(uint64, tag = "2")]
+    pub(crate) raft_id: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Restoration {
+    #[prost(message, required, tag = "1")]
+    pub(crate) request: ApplyRequest,
+    #[prost(uint64, tag = "2")]
+    pub(super) ancestors: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -88,7 +136,7 @@ pub(crate) struct Refusal {
 }
 
 impl Refusal {
-    pub(super) fn new(field: &str, message: impl Into<String>) -> Self {
+    pub(crate) fn new(field: &str, message: impl Into<String>) -> Self {
         Self { message: message.into(), change: None, field: field.into() }
     }
 }
@@ -105,4 +153,8 @@ pub(super) struct Image {
     /// Numbered in the order of their making.
     #[prost(btree_map = "uint64, message", tag = "4")]
     pub(super) receipts: std::collections::BTreeMap<u64, Receipt>,
+    #[prost(btree_map = "uint64, message", tag = "5")]
+    pub(super) history: std::collections::BTreeMap<u64, Revision>,
+    #[prost(uint64, tag = "6")]
+    pub(super) ancestors: u64,
 }

@@ -1,8 +1,10 @@
-//! Treats the five tables alike: finds, lists, compares and replaces rows.
+//! Treats the tables alike: finds, lists, compares and replaces rows.
 
 use std::collections::BTreeMap;
 
-use trunkline_proto::v1::{Class, Difference, Lid, Nad, Node, Row, Table, Tables, User, row::Kind};
+use trunkline_proto::v1::{
+    Class, Difference, Lid, Nad, Node, Pid, Row, Table, Tables, User, row::Kind,
+};
 
 /// Names a row.
 pub(super) type Key = (Table, String);
@@ -78,7 +80,7 @@ macro_rules! tables {
     };
 }
 
-tables!(Node in nodes, Lid in lids, Nad in nads, Class in classes, User in users);
+tables!(Node in nodes, Lid in lids, Nad in nads, Class in classes, User in users, Pid in pids);
 
 pub(super) fn find<'a, R: Record>(rows: &'a [R], name: &str) -> Option<&'a R> {
     rows.binary_search_by(|row| row.name().cmp(name)).ok().map(|at| &rows[at])
@@ -122,6 +124,7 @@ pub(super) fn noun(table: Table) -> &'static str {
         Table::Nad => "NAD",
         Table::Class => "class",
         Table::User => "user",
+        Table::Pid => "PID",
         Table::Unspecified => "row",
     }
 }

@@ -19,6 +19,7 @@ pub(super) fn canonical(mut row: Row, name: &str) -> Result<Row, Refusal> {
         Some(Kind::Nad(row)) => nad(row, name)?,
         Some(Kind::Class(row)) => class(row, name)?,
         Some(Kind::User(row)) => user(row, name)?,
+        Some(Kind::Pid(row)) => row.name = name.into(),
         Some(Kind::Node(_)) | None => {}
     }
     Ok(row)
@@ -34,11 +35,6 @@ pub(super) fn in_field(field: &str) -> impl Fn(BadName) -> Refusal {
 
 fn lid(lid: &mut Lid, name: &str) -> Result<(), Refusal> {
     lid.name = name.into();
-    require(
-        !lid.nodes.is_empty(),
-        "nodes",
-        "it has no nodes; name one or more, or remove the LID",
-    )?;
     for node in &mut lid.nodes {
         *node = name::place(node).map_err(in_field("nodes"))?;
     }
@@ -50,8 +46,19 @@ fn lid(lid: &mut Lid, name: &str) -> Result<(), Refusal> {
 fn nad(nad: &mut Nad, name: &str) -> Result<(), Refusal> {
     nad.name = name.into();
     nad.node = name::place(&nad.node).map_err(in_field("node"))?;
-    nad.address = address(&nad.address).map_err(|message| Refusal::new("address", message))?;
-    Ok(())
+    if nad.address.is_empty() {
+        let cure = format!("give one, or name it {}-1 or the like to have it filled in", nad.node);
+        require(nad.is_own(), "address", format!("it has no address; {cure}"))?;
+    } else {
+        nad.address = address(&nad.address).map_err(|message| Refusal::new("address", message))?;
+    }
+    for trunk in &mut nad.trunks {
+        *trunk = name::place(trunk).map_err(in_field("trunks"))?;
+    }
+    nad.trunks.sort();
+    nad.trunks.dedup();
+    let long = "the access code is too long; use four hexadecimal digits";
+    require(nad.access_code <= 0xffff, "access_code", long)
 }
 
 fn class(class: &mut Class, name: &str) -> Result<(), Refusal> {

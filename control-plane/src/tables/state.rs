@@ -6,10 +6,10 @@ use std::{
 };
 
 use prost::Message;
-use trunkline_proto::v1::{ApplyRequest, Difference, Node, Tables};
+use trunkline_proto::v1::{Difference, Node, Revision, Tables, row::Kind};
 
 use super::{
-    Action, Member, Receipt, Refusal, View, edit, members,
+    Action, Member, Receipt, Refusal, UNSEEN_JOINS, View, edit, history, members,
     records::Image,
     rows::{self, Key},
 };
@@ -27,6 +27,7 @@ enum Part {
     Row(Key),
     Member(u64),
     Receipt(u64),
+    Revision(u64),
 }
 
 /// Parts as they are stored: a key, and an image unless the part is gone.
@@ -34,7 +35,6 @@ pub(super) type Parts = Vec<(Vec<u8>, Option<Image>)>;
 
 pub(super) struct State {
     pub(super) view: View,
-    last_raft_id: u64,
     receipts: BTreeMap<u64, Receipt>,
     receipt_numbers: HashMap<String, u64>,
     receipt_bytes: usize,
@@ -43,13 +43,19 @@ pub(super) struct State {
 
 impl State {
     pub(super) fn new(image: Image) -> Self {
-        let Image { tables, last_raft_id, members, receipts } = image;
+        let Image { tables, last_raft_id, members, receipts, history, ancestors } = image;
         let tables = tables.unwrap_or_default();
         let rows = rows::keys(&tables).filter_map(|key| rows::get(&tables, &key));
         let bytes = rows.map(|row| row.encoded_len()).sum();
         Self {
-            view: View { tables: tables.into(), members: members.into(), bytes },
-            last_raft_id,
+            view: View {
+                tables: tables.into(),
+                members: members.into(),
+                history: history.into(),
+                ancestors,
+                last_raft_id,
+                bytes,
+            },
             receipt_numbers: receipts.iter().map(|(&n, r)| (r.request_id.clone(), n)).collect(),
             receipt_bytes: receipts.values().map(Receipt::encoded_len).sum(),
             receipts,
@@ -57,52 +63,81 @@ impl State {
         }
     }
 
-    pub(super) fn apply(&mut self, action: Action) -> Receipt {
-        let result = match action {
-            Action::Edit(request) => return self.edit(request),
-            Action::Found(founding) => {
-                Arc::make_mut(&mut self.view.tables).cluster_id = founding.cluster_id;
-                self.enrol(founding.founder.unwrap_or_default(), true)
-            }
-            Action::Join(member) => self.enrol(member, true),
-            Action::Register(member) => self.enrol(member, false),
-            Action::Promote(raft_id) => Ok(members::promote(&self.view, raft_id)),
+    /// Applies a command. `revision` says when and where it was proposed.
+    pub(super) fn apply_as(&mut self, mut revision: Revision, action: Action) -> Receipt {
+        let request_id = match &action {
+            Action::Edit(request) => Some(request.request_id.clone()),
+            Action::Restore(restoration) => Some(restoration.request.request_id.clone()),
+            Action::Reseat(reseating) => Some(reseating.request.request_id.clone()),
+            _ => None,
         };
-        self.conclude(result)
+        if let Some(number) = request_id.as_ref().and_then(|id| self.receipt_numbers.get(id)) {
+            return self.receipts[number].clone();
+        }
+        history::credit(&mut revision, &action);
+        let result = self.decide(action);
+        let mut receipt = self.conclude(revision, result);
+        // A refusal is remembered too: a copy of the request may still be on its way, and must
+        // not succeed after its sender has been told otherwise.
+        if let Some(request_id) = request_id {
+            receipt.request_id = request_id;
+            self.remember(receipt.clone());
+        }
+        receipt
     }
 
-    fn enrol(&mut self, member: Member, may_be_new: bool) -> Result<Vec<Difference>, Refusal> {
-        let node = match members::known(&self.view, &member)? {
+    fn decide(&mut self, action: Action) -> Result<Vec<Difference>, Refusal> {
+        match action {
+            Action::Edit(request) => edit::plan(&self.view, request),
+            Action::Found(founding) => {
+                Arc::make_mut(&mut self.view.tables).cluster_id = founding.cluster_id;
+                self.enrol(founding.founder.unwrap_or_default(), Some(0))
+            }
+            Action::Join(member) => self.enrol(member, Some(0)),
+            Action::Replace(replacement) => {
+                self.enrol(replacement.member, Some(replacement.raft_id))
+            }
+            Action::Register(member) => self.enrol(member, None),
+            Action::Promote(raft_id) => Ok(members::promote(&self.view, raft_id)),
+            Action::Reseat(reseating) => members::reseat(&self.view, &reseating),
+            Action::Restore(restoration) => {
+                let differences = edit::plan(&self.view, restoration.request)?;
+                self.view.ancestors = self.view.ancestors.max(restoration.ancestors);
+                self.changed.insert(Part::Head);
+                Ok(differences)
+            }
+            Action::Recover(founding) => {
+                Arc::make_mut(&mut self.view.tables).cluster_id = founding.cluster_id;
+                self.view.last_raft_id += UNSEEN_JOINS;
+                self.changed.insert(Part::Head);
+                Ok(members::leave_alone(&self.view, &founding.founder.unwrap_or_default().name))
+            }
+        }
+    }
+
+    /// A node may be new only if it `joins`, in place of that Raft id if it is not zero.
+    fn enrol(&mut self, member: Member, joins: Option<u64>) -> Result<Vec<Difference>, Refusal> {
+        let node = match members::known(&self.view, &member, joins.unwrap_or(0))? {
             Some(node) => node.clone(),
-            None if may_be_new => Node {
+            None if joins.is_some() => Node {
                 name: member.name.clone(),
-                raft_id: self.last_raft_id + 1,
+                raft_id: self.view.last_raft_id + 1,
                 voter: self.view.tables.nodes.is_empty(),
+                demoted: rows::find(&self.view.tables.nodes, &member.name)
+                    .is_some_and(|replaced| replaced.demoted),
                 ..Node::default()
             },
             None => return Err(Refusal::new("", "it is no member; join with an empty --data")),
         };
         let differences = members::register(&self.view, &node, &member)?;
-        self.last_raft_id = self.last_raft_id.max(node.raft_id);
+        self.view.last_raft_id = self.view.last_raft_id.max(node.raft_id);
         Arc::make_mut(&mut self.view.members).insert(node.raft_id, member);
         self.changed.insert(Part::Member(node.raft_id));
         Ok(differences)
     }
 
-    /// A refusal is remembered too: a copy of the request may still be on its way, and must not
-    /// succeed after its sender has been told otherwise.
-    fn edit(&mut self, mut request: ApplyRequest) -> Receipt {
-        if let Some(number) = self.receipt_numbers.get(&request.request_id) {
-            return self.receipts[number].clone();
-        }
-        let request_id = std::mem::take(&mut request.request_id);
-        let receipt = Receipt { request_id, ..self.conclude(edit::plan(&self.view, request)) };
-        self.remember(receipt.clone());
-        receipt
-    }
-
     /// Makes the differences, if there are any, as a new revision.
-    fn conclude(&mut self, result: Result<Vec<Difference>, Refusal>) -> Receipt {
+    fn conclude(&mut self, entry: Revision, result: Result<Vec<Difference>, Refusal>) -> Receipt {
         let (differences, refusal) = match result {
             Ok(differences) => (differences, None),
             Err(refusal) => (Vec::new(), Some(refusal)),
@@ -110,13 +145,37 @@ impl State {
         if !differences.is_empty() {
             let tables = Arc::make_mut(&mut self.view.tables);
             tables.revision += 1;
+            let (revision, summary) = (tables.revision, history::summary(&differences));
             rows::patch(tables, &differences);
             self.view.bytes = edit::bytes_after(self.view.bytes, &differences);
             let rows = differences.iter().filter_map(|d| d.after.as_ref().or(d.before.as_ref()));
             self.changed.extend(rows.filter_map(rows::key).map(Part::Row).chain([Part::Head]));
+            self.forget_members(&differences);
+            self.record(Revision { revision, summary, ..entry });
         }
         let revision = self.view.tables.revision;
         Receipt { request_id: String::new(), revision, differences, refusal }
+    }
+
+    /// Drops what was registered under Raft ids that the differences have ended.
+    fn forget_members(&mut self, differences: &[Difference]) {
+        for before in differences.iter().filter_map(|d| d.before.as_ref()?.kind.as_ref()) {
+            if let Kind::Node(Node { raft_id, .. }) = before
+                && self.view.tables.nodes.iter().all(|node| node.raft_id != *raft_id)
+            {
+                Arc::make_mut(&mut self.view.members).remove(raft_id);
+                self.changed.insert(Part::Member(*raft_id));
+            }
+        }
+    }
+
+    fn record(&mut self, entry: Revision) {
+        let history = Arc::make_mut(&mut self.view.history);
+        if history.len() >= history::REVISIONS {
+            self.changed.extend(history.pop_first().map(|(oldest, _)| Part::Revision(oldest)));
+        }
+        self.changed.insert(Part::Revision(entry.revision));
+        history.insert(entry.revision, entry);
     }
 
     fn remember(&mut self, receipt: Receipt) {
@@ -148,7 +207,9 @@ impl State {
     pub(super) fn image(&self) -> Image {
         Image {
             tables: Some(Tables::clone(&self.view.tables)),
-            last_raft_id: self.last_raft_id,
+            last_raft_id: self.view.last_raft_id,
+            ancestors: self.view.ancestors,
+            history: BTreeMap::clone(&self.view.history),
             members: BTreeMap::clone(&self.view.members),
             receipts: self.receipts.clone(),
         }
@@ -163,6 +224,7 @@ impl State {
         (rows::keys(&self.view.tables).map(Part::Row).chain([Part::Head]))
             .chain(self.view.members.keys().copied().map(Part::Member))
             .chain(self.receipts.keys().copied().map(Part::Receipt))
+            .chain(self.view.history.keys().copied().map(Part::Revision))
             .map(|part| self.stored(part))
             .collect()
     }
@@ -174,7 +236,8 @@ impl State {
             Part::Head => {
                 let (revision, cluster_id) = (tables.revision, tables.cluster_id.clone());
                 let tables = Some(Tables { revision, cluster_id, ..Tables::default() });
-                ("head".into(), Some(Image { tables, last_raft_id: self.last_raft_id, ..none }))
+                let View { last_raft_id, ancestors, .. } = self.view;
+                ("head".into(), Some(Image { tables, last_raft_id, ancestors, ..none }))
             }
             Part::Row(key) => {
                 let tables = rows::get(tables, &key).map(rows::alone);
@@ -184,6 +247,10 @@ impl State {
             Part::Member(id) => {
                 let members = self.view.members.get(&id).map(|m| [(id, m.clone())].into());
                 (format!("member/{id}"), members.map(|members| Image { members, ..none }))
+            }
+            Part::Revision(n) => {
+                let history = self.view.history.get(&n).map(|r| [(n, r.clone())].into());
+                (format!("revision/{n}"), history.map(|history| Image { history, ..none }))
             }
             Part::Receipt(n) => {
                 let receipts = self.receipts.get(&n).map(|r| [(n, r.clone())].into());

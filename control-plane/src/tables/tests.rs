@@ -4,6 +4,14 @@ use trunkline_proto::v1::{
 
 use super::{rows::Record, state::RECEIPTS, *};
 
+mod membership;
+
+impl State {
+    fn apply(&mut self, action: Action) -> Receipt {
+        self.apply_as(Revision::default(), action)
+    }
+}
+
 fn member(name: &str, ports: &[u16]) -> Member {
     let addresses = ports.iter().map(|port| format!("host:{port}")).collect();
     Member { name: name.into(), directory_id: name.into(), addresses, platform: "test".into() }
@@ -34,7 +42,7 @@ fn lid(name: &str, nodes: &[&str]) -> Lid {
 }
 
 fn nad(name: &str, node: &str, address: &str) -> Nad {
-    Nad { name: name.into(), node: node.into(), address: address.into(), disabled: false }
+    Nad { name: name.into(), node: node.into(), address: address.into(), ..Nad::default() }
 }
 
 fn anonymous(pattern: &str) -> User {
@@ -286,7 +294,7 @@ fn sled_gives_back_what_was_applied_or_nothing() {
     let mut machine = open("mine");
     let remove = Action::Edit(request(vec![Kind::Remove(key(Table::Class, "upper"))]));
     for (index, action) in (1..).zip(setup().into_iter().chain([remove])) {
-        machine.apply(&action.into_command()).unwrap();
+        machine.apply(&action.into_command("n1")).unwrap();
         machine.commit(index).unwrap();
     }
     let snapshot = machine.snapshot();
@@ -320,7 +328,7 @@ fn a_write_that_sled_fails_is_reported() {
     // sled keeps large values in files of their own.
     std::fs::remove_dir_all(directory.path().join("tables.sled/blobs")).unwrap();
     let large = Class { command: vec!["x".repeat(1 << 20)], ..class("large") };
-    machine.apply(&Action::Edit(request(vec![put(large)])).into_command()).unwrap();
+    machine.apply(&Action::Edit(request(vec![put(large)])).into_command("n1")).unwrap();
     let error = (1..100).find_map(|index| machine.commit(index).err()).unwrap();
     assert!(error.to_string().contains("No such file"), "{error}");
 }

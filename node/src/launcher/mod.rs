@@ -67,7 +67,12 @@ impl Launcher {
         }
         let shared = self.shared.clone();
         self.tasks.spawn(async move {
+            let (id, class) = (launch.id, &launch.class.name);
+            tracing::debug!(event = "process", "starting {class}, as launch {id}");
             let report = launch.run(&shared.config, keeper, &shared.logs).await;
+            // What the command wrote follows the first clause, and stays in its class's log.
+            let brief = report.split(';').next().unwrap_or_default();
+            tracing::debug!(event = "process", "launch {id} of {class} has ended: {brief}");
             shared.live().remove(&launch);
             (shared.on_end)(launch.id, report);
         });

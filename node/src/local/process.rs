@@ -21,11 +21,13 @@ use tokio::{
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
 
-/// This program again, with none of the caller's choice of cluster.
+/// This program again, with none of the caller's choice of cluster or settings of a node.
 pub(super) fn trunkline() -> Result<Command> {
     let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
-    for variable in ["TRUNKLINE_SERVER", "TRUNKLINE_KEY", "TRUNKLINE_TOKEN"] {
-        command.env_remove(variable);
+    for (variable, _) in std::env::vars_os() {
+        if variable.as_encoded_bytes().starts_with(b"TRUNKLINE_") && variable != "TRUNKLINE_LOG" {
+            command.env_remove(variable);
+        }
     }
     command.stdin(Stdio::null()).kill_on_drop(true);
     Ok(command)

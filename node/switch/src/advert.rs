@@ -48,7 +48,7 @@ impl Switch {
     pub(crate) fn advertise(&mut self, id: ClassId) {
         let class = &mut self.classes[id];
         let stock = Stock {
-            processes: class.serving,
+            processes: class.serving.max(class.moving.into()),
             slots: class.slots.try_into().unwrap_or(u32::MAX),
             launched: class.pool.launched(),
             blocked: class.pool.blocked,
@@ -76,10 +76,7 @@ impl Switch {
             return;
         }
         if self.announcements.sent < self.announcements.needed {
-            self.announcements.sent = self.announcements.needed;
-            for node in 1..self.peers.len() {
-                self.tell(node, Lane::Messages, Kind::Sync(self.announcements.sent));
-            }
+            self.sync_all();
         }
         let connected = self.peers[1..].iter().filter(|peer| peer.trunk.is_whole());
         let known = connected.map(|peer| peer.synced).min().unwrap_or(u64::MAX);
@@ -89,6 +86,15 @@ impl Switch {
             self.announcements.waiting.pop_first();
             self.emit_materialized(instance);
         }
+    }
+
+    /// Sends every other node a new `sync`, and returns its number.
+    pub(crate) fn sync_all(&mut self) -> u64 {
+        self.announcements.sent += 1;
+        for node in 1..self.peers.len() {
+            self.tell(node, Lane::Messages, Kind::Sync(self.announcements.sent));
+        }
+        self.announcements.sent
     }
 
     /// Opens a life of a trunk: all adverts, then a `sync` that says that there are no more.
@@ -125,12 +131,16 @@ impl Switch {
         }
     }
 
-    /// Keeps a lost node's adverts, since its processes may only be out of reach.
+    /// Keeps a lost node's adverts, since its processes may only be out of reach; but not
+    /// those of a node that has been removed.
     pub(crate) fn doubt_adverts(&mut self, node: NodeIx) {
         let servers = self.classes.values_mut().flat_map(|class| &mut class.servers);
         for server in servers.filter(|server| server.node == node) {
             server.stale = true;
             server.asked = 0;
+            if self.peers[node].removed {
+                server.stock = Stock::default();
+            }
         }
     }
 }

@@ -182,9 +182,6 @@ impl Switch {
         if stops(op.behind, op.order) {
             return Some(must_resync(&self.describe(&op.target)));
         }
-        if self.shutting_down {
-            return Some(self.stopping());
-        }
         if let Target::Class { class, .. } = op.target
             && (new || op.no_wait)
             && self.is_orphan(class)
@@ -221,6 +218,9 @@ impl Switch {
             self.origin.op(id).sponsor = Some(node);
             self.classes[class].server_mut(node).asked += 1;
             self.tell(node, Lane::Messages, Kind::Start(id));
+        }
+        if self.is_draining() && self.is_stranded(&self.origin.ops[&id], class, within) {
+            return self.fail(id, self.stopping());
         }
         let (orphan, now) = (self.is_orphan(class), self.now);
         let op = self.origin.op(id);
@@ -268,7 +268,8 @@ impl Switch {
         if row.mode() == Mode::Tcp && class.servers.iter().any(starting) {
             return None;
         }
-        let eligible = (0..self.peers.len()).filter(|&node| {
+        let willing = (0..self.peers.len()).filter(|&node| node != HERE || !self.is_draining());
+        let eligible = willing.filter(|&node| {
             self.peers[node].up && self.directory.includes(within, node) && self.may_start(id, node)
         });
         let loads = eligible.filter_map(|node| match class.server(node) {

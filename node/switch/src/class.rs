@@ -44,6 +44,9 @@ pub(crate) struct Class {
     pub(crate) ready: VecDeque<Instance>,
     pub(crate) queue: Queue,
     pub(crate) pool: Pool,
+    /// This node is draining, and processes of the class are to attach elsewhere. Its adverts go
+    /// on counting one, so that the class is not taken for unknown while they are on their way.
+    pub(crate) moving: bool,
     /// What the other nodes were last told.
     pub(crate) advertised: Stock,
     /// The announcement that first told them of a process.

@@ -97,11 +97,11 @@ impl Switch {
     fn set_places(&mut self, tables: &api::Tables) {
         let mut places = FxHashMap::default();
         for peer in &mut self.peers[1..] {
-            peer.member = false;
+            peer.removed |= std::mem::take(&mut peer.member);
         }
         for row in &tables.nodes {
             let node = self.peer_named(&row.name);
-            self.peers[node].member = true;
+            (self.peers[node].member, self.peers[node].removed) = (true, false);
             places.insert(row.name.clone(), Area { nodes: vec![node], disabled: false });
         }
         for lid in &tables.lids {
@@ -109,6 +109,11 @@ impl Switch {
             places.insert(lid.name.clone(), Area { nodes, disabled: lid.disabled });
         }
         self.directory.places = places;
+        for node in 1..self.peers.len() {
+            if self.peers[node].removed && !self.peers[node].trunk.alive {
+                self.doubt_adverts(node);
+            }
+        }
     }
 
     fn set_classes(&mut self, rows: &[api::Class]) {

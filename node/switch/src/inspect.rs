@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use trunkline_proto::v1 as api;
 
-use crate::{Switch, sorted};
+use crate::{Switch, peer::Peer, sorted};
 
 /// How much a switch has in hand.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -40,12 +40,27 @@ impl Switch {
         }
     }
 
-    /// Whether no message is in hand, so that stopping now would cut nothing off.
-    pub fn is_quiet(&self) -> bool {
-        self.origin.ops.is_empty()
-            && !self.processes.values().any(|process| process.used > 0 || process.holding > 0)
-            && self.sessions.values().all(|session| session.unread_bytes() == 0)
-            && !self.peers.iter().any(|peer| peer.trunk.has_unsent())
+    /// The inner state, in words, for a bug report. It holds nothing of any message.
+    pub fn dump(&self) -> Vec<(String, String)> {
+        let peers = self.peers[1..].iter().map(|peer| {
+            let Peer { name, member, incarnation, up, trunk, .. } = peer;
+            let state = format!("member {member}, up {up}, incarnation {incarnation}");
+            (format!("trunk.{name}"), format!("{state}, {}", trunk.describe()))
+        });
+        let classes = self.classes.iter().map(|(_, class)| {
+            let servers = class.servers.iter().map(|server| {
+                let name = &self.peers[server.node].name;
+                format!("; {name} has {:?}, and {} sent", server.stock, server.sent)
+            });
+            let (free, places, waiting) = (class.free, class.queue.places, class.backlog.amount);
+            let state = format!("{free} free slots, {places} places, waiting {waiting:?}");
+            (format!("class.{}", class.name), state + &servers.collect::<String>())
+        });
+        let own = [
+            ("limits".into(), format!("{:?}", self.config.limits)),
+            ("load".into(), format!("{:?}", self.load())),
+        ];
+        own.into_iter().chain(peers).chain(classes).collect()
     }
 
     /// The members to which this node has no working trunk.
@@ -71,6 +86,7 @@ impl Switch {
             pending: self.origin.ops.len() as u64,
             memory_bytes: self.memory() as u64,
             memory_budget_bytes: self.config.limits.memory_bytes as u64,
+            draining: self.is_draining(),
             late_replies: self.destination.late_replies,
             ..api::NodeStatus::default()
         }

@@ -14,6 +14,7 @@ mod connection;
 mod debug;
 mod destination;
 mod directory;
+mod drain;
 mod inspect;
 mod limits;
 mod order;
@@ -88,7 +89,8 @@ pub struct Switch {
     now: Instant,
     /// The last number given to an op, a place, a delivery, a link or a connection's end.
     serial: u64,
-    shutting_down: bool,
+    /// Set by a drain: the `sync` by which other nodes confirm that they send no more work.
+    farewell: Option<u64>,
     directory: Directory,
     classes: Classes,
     sessions: SlotMap<SessionId, Session>,
@@ -107,6 +109,8 @@ pub struct Switch {
     dirty: BTreeSet<ClassId>,
     /// Bytes that sessions and trunks have yet to send, or to have acknowledged.
     queued_bytes: usize,
+    /// The next check of the trunks sends heartbeats.
+    beat: bool,
     timers: Timers,
     effects: VecDeque<Effect>,
 }
@@ -115,13 +119,13 @@ impl Switch {
     pub fn new(now: Instant, mut config: Config) -> Self {
         config.limits = config.limits.fitted();
         let mut timers = Timers::default();
-        timers.set(now + trunk::HEARTBEAT, Timer::Trunks);
+        timers.set(now + trunk::CHECK, Timer::Trunks);
         Self {
             peers: vec![Peer::here(now, &config)],
             config,
             now,
             serial: 0,
-            shutting_down: false,
+            farewell: None,
             directory: Directory::default(),
             classes: Classes::default(),
             sessions: SlotMap::default(),
@@ -135,6 +139,7 @@ impl Switch {
             announcements: advert::Announcements::default(),
             dirty: BTreeSet::new(),
             queued_bytes: 0,
+            beat: false,
             timers,
             effects: VecDeque::new(),
         }
@@ -163,20 +168,6 @@ impl Switch {
                 }
                 switch.pump();
             }
-        });
-    }
-
-    /// Takes no new work, and gives back what was only waiting, so that clients can move.
-    pub fn shut_down(&mut self, now: Instant) {
-        self.input(now, |switch| {
-            switch.shutting_down = true;
-            for instance in sorted(switch.processes.keys().copied()) {
-                switch.recount(instance);
-            }
-            for op in switch.origin.select(|op| op.is_waiting()) {
-                switch.fail(op, switch.stopping());
-            }
-            switch.review_all();
         });
     }
 
@@ -223,11 +214,6 @@ impl Switch {
             self.config.node
         );
         Err(api::Failure::refused(api::Disposition::DestinationQueueFull, message))
-    }
-
-    fn stopping(&self) -> api::Failure {
-        let message = format!("{} is stopping; use another node", self.config.node);
-        api::Failure::refused(api::Disposition::ShuttingDown, message)
     }
 }
 

@@ -218,9 +218,6 @@ impl Switch {
 
     /// What an address means, if the session may send to it now.
     pub(crate) fn resolve(&mut self, session: SessionId, to: &str) -> Result<Target, Failure> {
-        if self.shutting_down {
-            return Err(self.stopping());
-        }
         let identity = &self.sessions[session].identity;
         // The usual address is the name of a known class, which needs no parsing.
         let (class, within) = match self.classes.find(to) {

@@ -23,6 +23,8 @@ pub(crate) struct Peer {
     pub(crate) name: Arc<str>,
     /// It is in the node table.
     pub(crate) member: bool,
+    /// It was, and is no longer. Its trunk lasts while it drains, and gets no new link.
+    pub(crate) removed: bool,
     /// The last that was heard of; zero if none.
     pub(crate) incarnation: u64,
     pub(crate) trunk: Trunk,
@@ -37,7 +39,16 @@ pub(crate) struct Peer {
 impl Peer {
     fn new(now: Instant, name: &str) -> Self {
         let (name, trunk) = (name.into(), Trunk::new(now));
-        Self { name, member: false, incarnation: 0, trunk, introduced: false, up: false, synced: 0 }
+        Self {
+            name,
+            member: false,
+            removed: false,
+            incarnation: 0,
+            trunk,
+            introduced: false,
+            up: false,
+            synced: 0,
+        }
     }
 
     pub(crate) fn here(now: Instant, config: &Config) -> Self {

@@ -113,7 +113,7 @@ impl Switch {
         if pool.is_empty() && pool.sponsored.is_empty() && !pool.blocked && !keeps_some {
             return;
         }
-        let row = class.row.clone().filter(|_| self.may_start(id, HERE) && !self.shutting_down);
+        let row = class.row.clone().filter(|_| self.may_start(id, HERE) && !self.is_draining());
         for launch in pool.launches.clone() {
             self.tend_launch(launch, row.as_deref());
         }

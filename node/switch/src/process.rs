@@ -148,9 +148,7 @@ impl Switch {
 
     /// The class under which a session may attach a process.
     fn admit_process(&self, session: SessionId, class: &str) -> Result<String, Failure> {
-        if self.shutting_down {
-            return Err(self.stopping());
-        }
+        self.check_welcome(&self.sessions[session].identity)?;
         self.check_memory(PROCESS_BYTES)?;
         if class.is_empty() {
             return Ok(CLIENT_CLASS.into());
@@ -205,7 +203,7 @@ impl Switch {
         let Some(process) = self.processes.get_mut(&instance) else { return };
         let Some(id) = process.class else { return };
         let mut share = Share { serving: (!process.stopping).into(), ..Share::default() };
-        if !(process.stopping || self.shutting_down) {
+        if !(process.stopping || self.farewell.is_some()) {
             share.slots = u64::from(process.free) + u64::from(process.used);
             share.free =
                 if self.sessions[process.session].clogged { 0 } else { process.free.into() };

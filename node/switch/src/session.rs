@@ -54,9 +54,7 @@ impl Session {
 
 impl Switch {
     pub fn open_session(&mut self, now: Instant, identity: Identity) -> Result<SessionId, Failure> {
-        if self.shutting_down {
-            return Err(self.stopping());
-        }
+        self.check_welcome(&identity)?;
         let session = self.sessions.insert(Session {
             identity,
             processes: FxHashMap::default(),

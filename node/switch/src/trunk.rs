@@ -17,10 +17,12 @@ use crate::{Effect, Switch, outbox::Outbox, peer::NodeIx, timers::Timer};
 
 const VERSION: u32 = 1;
 
-pub(crate) const HEARTBEAT: Duration = Duration::from_millis(500);
+/// How often trunks are checked. Every other check sends heartbeats.
+pub(crate) const CHECK: Duration = Duration::from_millis(250);
 
-/// After three missed heartbeats the links are dropped, and work goes elsewhere.
-const SILENCE: Duration = Duration::from_millis(1500);
+/// After two missed heartbeats the links are dropped, and work goes elsewhere. With the wait for
+/// a check, that leaves half a second to be on another path within two.
+const SILENCE: Duration = Duration::from_millis(1250);
 
 /// Having received this much, a lane acknowledges it without waiting for traffic of its own.
 const ACK_BYTES: usize = 256 << 10;
@@ -54,7 +56,7 @@ pub struct LinkEnded(pub String);
 pub(crate) struct Trunk {
     /// As the dialler counts them.
     life: u64,
-    alive: bool,
+    pub(crate) alive: bool,
     lanes: [LaneState; 3],
     /// When the peer was last heard, and last heard with all lanes linked.
     heard_at: Instant,
@@ -95,8 +97,22 @@ impl Trunk {
         self.alive.then(|| &mut self.lanes[lane as usize].outbox)
     }
 
-    pub(crate) fn has_unsent(&self) -> bool {
-        self.is_whole() && self.lanes.iter().any(|lane| !lane.outbox.is_empty())
+    pub(crate) fn has_undelivered(&self) -> bool {
+        let owes = |lane: &LaneState| !lane.outbox.is_empty() || !lane.unacknowledged.is_empty();
+        self.is_whole() && self.lanes.iter().any(owes)
+    }
+
+    pub(crate) fn describe(&self) -> String {
+        let lanes = Lane::ALL.iter().zip(&self.lanes).map(|(name, lane)| {
+            let LaneState { greeted, received, acknowledged, .. } = lane;
+            format!(
+                "; {name:?}: linked {greeted}, {received} frames received, {acknowledged} \
+                 acknowledged, {} batches unacknowledged, {} bytes unsent",
+                lane.unacknowledged.len(),
+                lane.outbox.bytes
+            )
+        });
+        format!("life {}, alive {}{}", self.life, self.alive, lanes.collect::<String>())
     }
 }
 
@@ -273,6 +289,7 @@ impl Switch {
             life,
             peer_incarnation: if peer.trunk.alive { peer.incarnation } else { 0 },
             ended,
+            route: None,
         };
         let received = peer.trunk.lanes[lane as usize].received;
         wire::Batch { hello: Some(hello.into()), received, frames: Vec::new() }
@@ -284,7 +301,8 @@ impl Switch {
     ) -> Result<(&'a wire::Hello, Lane), LinkEnded> {
         let hello = batch.hello.as_deref().ok_or_else(|| LinkEnded("no Hello came".into()))?;
         let (from, here) = (&hello.from, &self.config.node);
-        let known = self.find_peer(from).map_or(0, |node| self.peers[node].incarnation);
+        let peer = self.find_peer(from).map(|node| &self.peers[node]);
+        let known = peer.map_or(0, |peer| peer.incarnation);
         let problem = match Lane::ALL.get(hello.lane as usize) {
             _ if hello.version != VERSION => format!(
                 "{from:?} speaks trunk protocol {}, and {here} {VERSION}; upgrade the older",
@@ -295,6 +313,9 @@ impl Switch {
             }
             _ if hello.to != *here => {
                 format!("this address is {here}'s, not {:?}'s; check the NAD table", hello.to)
+            }
+            _ if peer.is_some_and(|peer| peer.removed) => {
+                format!("{from:?} has been removed from the cluster; stop it")
             }
             _ if hello.incarnation < known => {
                 format!("a later incarnation of {from:?} has been heard; stop the older one")
@@ -362,7 +383,8 @@ impl Switch {
 
     /// Sends heartbeats and overdue acknowledgements, and notices silence.
     pub(crate) fn check_trunks(&mut self) {
-        self.timers.set(self.now + HEARTBEAT, Timer::Trunks);
+        self.timers.set(self.now + CHECK, Timer::Trunks);
+        self.beat = !self.beat;
         for node in 1..self.peers.len() {
             let trunk = &self.peers[node].trunk;
             if !trunk.alive {
@@ -377,7 +399,7 @@ impl Switch {
                 let state = &mut self.peers[node].trunk.lanes[lane as usize];
                 if silent && state.greeted {
                     self.drop_link(node, lane);
-                } else if lane == Lane::Urgent || state.untold_bytes > 0 {
+                } else if (lane == Lane::Urgent && self.beat) || state.untold_bytes > 0 {
                     state.must_speak = true;
                     self.wake_lane(node, lane);
                 }

@@ -123,7 +123,10 @@ impl World {
             let inside = ["", &self.nodes[record.node].name].contains(&place)
                 || (place == LID && record.node < 2);
             let free = match message.target {
-                None => record.class == class && inside && process.free > 0 && !process.terminated,
+                None => {
+                    let willing = !process.terminated && !self.is_draining(record.node);
+                    record.class == class && inside && process.free > 0 && willing
+                }
                 // An inbox keeps its order even for an origin that is out of reach.
                 Some(target) => {
                     let empty = !process.held.iter().any(|held| held.specific);
@@ -145,6 +148,7 @@ impl World {
     /// Ends all faults, and expects service; then ends all work, and expects empty switches.
     pub(crate) fn finish(&mut self) -> Checked {
         self.mending = true;
+        self.end_drains(true)?;
         self.network.cuts.clear();
         self.tables.lids[0].disabled = false;
         for class in &mut self.tables.classes {

@@ -217,7 +217,8 @@ impl World {
                 self.client(id).say(Say::AlarmRead(api::AlarmRead { process: alarm.process }))
             }
             Hear::Cancel(_) => self.history.tally.count("cancellations"),
-            Hear::Welcome(_) => {}
+            // These clients stay to the end, which is the harder case for the switch.
+            Hear::Welcome(_) | Hear::Move(_) => {}
         }
         Ok(())
     }

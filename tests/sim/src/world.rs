@@ -299,8 +299,9 @@ impl World {
     fn fault(&mut self) -> Checked {
         (self.last_fault_at, self.history.calm_since) = (self.now, None);
         let (a, b) = (self.dice.below(self.nodes.len()), self.dice.below(self.nodes.len()));
-        match self.dice.below(6) {
+        match self.dice.below(7) {
             0 => return self.crash(a),
+            6 => return self.with(a, Switch::drain).map(drop),
             1 => self.network.cuts.extend([(a, b), (b, a)]),
             2 => self.network.cuts.extend([(a, b)]),
             _ => self.network.break_one(&mut self.dice),
@@ -309,8 +310,31 @@ impl World {
         Ok(())
     }
 
+    pub(crate) fn is_draining(&self, node: usize) -> bool {
+        self.nodes[node].switch.as_ref().is_some_and(Switch::is_draining)
+    }
+
+    /// Stops the nodes that have drained, or `all` that are draining.
+    pub(crate) fn end_drains(&mut self, all: bool) -> Checked {
+        for node in 0..self.nodes.len() {
+            let drained = self.nodes[node].switch.as_ref().is_some_and(Switch::is_drained);
+            if drained {
+                let clients = self.clients.values().filter(|client| client.node == node);
+                let mut held = clients.flat_map(|client| &client.processes).flat_map(|p| &p.held);
+                ensure!(held.next().is_none(), Soundness, "a node has drained with work in hand");
+                self.history.tally.count("drains");
+            }
+            if drained || (all && self.is_draining(node)) {
+                (self.last_fault_at, self.history.calm_since) = (self.now, None);
+                self.crash(node)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Ends one fault.
     fn mend(&mut self) -> Checked {
+        self.end_drains(false)?;
         let down = (0..self.nodes.len()).filter(|&node| self.nodes[node].switch.is_none());
         match self.dice.any(down) {
             Some(node) => self.start(node)?,

@@ -2,13 +2,15 @@
 
 mod decode;
 mod read;
+mod settings;
 mod show;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use decode::decode;
-pub(crate) use read::{TableFile, mode};
-pub(crate) use show::{Shown, describe, difference_json, export, mode_name, rows};
+pub(crate) use read::{TableFile, access_code, mode};
+pub use settings::SettingsFile;
+pub(crate) use show::{Shown, describe, difference_json, export, mode_name, rows, toml};
 
 /// What is wrong with a file, and on which line.
 #[derive(Debug, PartialEq)]

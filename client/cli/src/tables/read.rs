@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use toml::de::{DeTable, DeValue};
 use trunkline_proto::{
     name::{self, BadName},
-    v1::{Class, Lid, Mode, Nad, User, row::Kind},
+    v1::{Class, Lid, Mode, Nad, Pid, User, row::Kind},
 };
 
 use super::{
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{Usage, duration};
 
-const TABLES: [&str; 4] = ["class", "lid", "nad", "user"];
+const TABLES: [&str; 5] = ["class", "lid", "nad", "pid", "user"];
 
 /// The rows of one file, in the order written.
 pub(crate) struct TableFile {
@@ -62,8 +62,9 @@ impl TableFile {
 }
 
 fn read(text: &str) -> Result<Vec<Located>, Flaw> {
-    let lines = Lines(text.match_indices('\n').map(|(end, _)| end).collect());
-    let document = DeTable::parse(text).map_err(|error| syntax(text, &lines, &error))?;
+    let (lines, example) =
+        (Lines::new(text), r#"[class.upper] and then command = ["tr", "a-z", "A-Z"]"#);
+    let document = DeTable::parse(text).map_err(|error| syntax(text, &lines, &error, example))?;
     let mut rows = Vec::new();
     for table in entries(document.get_ref(), "", &lines) {
         let kind = table.key.to_ascii_lowercase();
@@ -91,11 +92,11 @@ fn read(text: &str) -> Result<Vec<Located>, Flaw> {
     Ok(rows)
 }
 
-fn twice(first: usize) -> String {
+pub(super) fn twice(first: usize) -> String {
     format!("line {first} has the same name, since letter case does not count; keep only one")
 }
 
-fn syntax(text: &str, lines: &Lines, error: &toml::de::Error) -> Flaw {
+pub(super) fn syntax(text: &str, lines: &Lines, error: &toml::de::Error, example: &str) -> Flaw {
     let line = lines.of(error.span().map_or(0, |span| span.start));
     let source = text.lines().nth(line - 1).unwrap_or_default().trim();
     let cure = if source.contains(['“', '”', '‘', '’']) {
@@ -107,7 +108,7 @@ fn syntax(text: &str, lines: &Lines, error: &toml::de::Error) -> Flaw {
     } else if source.contains('\\') {
         "write each backslash twice, or put the text in 'single quotes'"
     } else {
-        "write TOML, such as [class.upper] and then command = [\"tr\", \"a-z\", \"A-Z\"]"
+        &format!("write TOML, such as {example}")
     };
     let source: String = source.chars().take(80).collect();
     Flaw { line, message: format!("cannot read `{source}`: {}; {cure}", error.message().trim()) }
@@ -123,6 +124,7 @@ fn read_row(kind: &str, entry: &Entry) -> Result<Located, Flaw> {
         "class" => Kind::Class(Class { name, ..Class::default() }),
         "lid" => Kind::Lid(Lid { name, ..Lid::default() }),
         "nad" => Kind::Nad(Nad { name, ..Nad::default() }),
+        "pid" => Kind::Pid(Pid { name }),
         _ => Kind::User(User { name, ..User::default() }),
     };
     let mut key_lines = HashMap::new();
@@ -155,16 +157,19 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::Class(class), "dir") => class.dir = field.text("\"/srv/app\"")?.into(),
         (Kind::Class(class), "run_as") => class.run_as = field.text("\"nobody\"")?.into(),
         (Kind::Class(class), "enabled") => class.disabled = !field.flag()?,
-        (Kind::Lid(lid), "nodes") => {
-            let nodes = field.list()?.into_iter().map(|node| field.checked(name::place, &node));
-            lid.nodes = nodes.collect::<Result<_, _>>()?;
-        }
+        (Kind::Lid(lid), "nodes") => lid.nodes = field.places()?,
         (Kind::Lid(lid), "enabled") => lid.disabled = !field.flag()?,
         (Kind::Nad(nad), "node") => nad.node = field.checked(name::place, field.text("\"n1\"")?)?,
         (Kind::Nad(nad), "address") => nad.address = field.text("\"host:7500\"")?.into(),
+        (Kind::Nad(nad), "trunks") => nad.trunks = field.places()?,
+        (Kind::Nad(nad), "priority") => nad.priority = field.count()?,
+        (Kind::Nad(nad), "access_code") => {
+            nad.access_code = field.parsed(access_code, "\"F0F0\"")?
+        }
         (Kind::Nad(nad), "enabled") => nad.disabled = !field.flag()?,
         (Kind::User(user), "call") => user.call = field.patterns()?,
         (Kind::User(user), "serve") => user.serve = field.patterns()?,
+        (Kind::Pid(_), _) => return Err(field.flaw("a PID has no keys; remove this line")),
         (row, _) => return Err(unknown_key(&Shown::of(row), key, field)),
     }
     Ok(())
@@ -195,12 +200,29 @@ pub(crate) fn mode(text: &str) -> Result<Mode, String> {
     })
 }
 
+/// Reads an access code.
+pub(crate) fn access_code(text: &str) -> Result<u32, String> {
+    let is_hex =
+        |text: &str| (1..=4).contains(&text.len()) && text.chars().all(|c| c.is_ascii_hexdigit());
+    match u32::from_str_radix(text, 16) {
+        Ok(code) if is_hex(text) => Ok(code),
+        _ if is_hex(&text.replace(['O', 'o'], "0")) => Err(format!(
+            "the access code {text:?} has the letter O, which is no hexadecimal digit; if a zero \
+             is meant, write {}",
+            text.replace(['O', 'o'], "0")
+        )),
+        _ => Err(format!(
+            "{text:?} is not an access code; write four hexadecimal digits, such as F0F0"
+        )),
+    }
+}
+
 fn closest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
     let scored = known.iter().map(|&other| (strsim::jaro_winkler(word, other), other));
     scored.filter(|(score, _)| *score > 0.75).max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
 }
 
-fn suggest(word: &str, known: &[&str]) -> String {
+pub(super) fn suggest(word: &str, known: &[&str]) -> String {
     match closest(word, known) {
         Some(other) => format!("did you mean {other:?}?"),
         None => format!("use one of {}", known.join(", ")),
@@ -208,26 +230,34 @@ fn suggest(word: &str, known: &[&str]) -> String {
 }
 
 /// The offsets at which a text's lines end.
-struct Lines(Vec<usize>);
+pub(super) struct Lines(Vec<usize>);
 
 impl Lines {
+    pub(super) fn new(text: &str) -> Self {
+        Self(text.match_indices('\n').map(|(end, _)| end).collect())
+    }
+
     fn of(&self, offset: usize) -> usize {
         self.0.partition_point(|&end| end < offset) + 1
     }
 }
 
 /// One key and its value.
-struct Entry<'a> {
-    key: &'a str,
-    value: &'a DeValue<'a>,
+pub(super) struct Entry<'a> {
+    pub(super) key: &'a str,
+    pub(super) value: &'a DeValue<'a>,
     /// The keys that lead to it, such as `class.upper.max`.
     path: String,
-    line: usize,
+    pub(super) line: usize,
     lines: &'a Lines,
 }
 
 /// A table's entries in the order written, so that the first flaw is the one reported.
-fn entries<'a>(table: &'a DeTable<'a>, parent: &str, lines: &'a Lines) -> Vec<Entry<'a>> {
+pub(super) fn entries<'a>(
+    table: &'a DeTable<'a>,
+    parent: &str,
+    lines: &'a Lines,
+) -> Vec<Entry<'a>> {
     let dot = if parent.is_empty() { "" } else { "." };
     let entries = table.iter().map(|(key, value)| Entry {
         key: key.get_ref(),
@@ -242,7 +272,7 @@ fn entries<'a>(table: &'a DeTable<'a>, parent: &str, lines: &'a Lines) -> Vec<En
 }
 
 impl Entry<'_> {
-    fn flaw(&self, message: impl std::fmt::Display) -> Flaw {
+    pub(super) fn flaw(&self, message: impl std::fmt::Display) -> Flaw {
         Flaw { line: self.line, message: format!("{}: {message}", self.path) }
     }
 
@@ -297,6 +327,10 @@ impl Entry<'_> {
             items.iter().map(|item| item.get_ref().as_str().map(String::from)).collect()
         });
         strings.ok_or_else(|| self.expected("a list of strings, each in quotes", r#"["a", "1"]"#))
+    }
+
+    fn places(&self) -> Result<Vec<String>, Flaw> {
+        self.list()?.iter().map(|place| self.checked(name::place, place)).collect()
     }
 
     fn patterns(&self) -> Result<Vec<String>, Flaw> {

@@ -1,7 +1,7 @@
 //! Shows rows as TOML, as JSON and as differences, all from one list of their fields.
 
 use serde_json::{Value, json};
-use trunkline_proto::v1::{Difference, Mode, Row, Tables, row::Kind};
+use trunkline_proto::v1::{Difference, Mode, Nad, Row, Tables, row::Kind};
 
 use crate::{duration::spell, output::is_active};
 
@@ -52,15 +52,28 @@ impl Shown {
     pub(crate) fn of(row: &Kind) -> Self {
         let (table, name, fields) = match row {
             Kind::Node(node) => {
-                let voter = field("voter", node.voter, true);
-                ("node", &node.name, vec![voter, text("platform", &node.platform)])
+                let fields = vec![
+                    field("raft_id", node.raft_id, true),
+                    field("voter", node.voter, true),
+                    field("demoted", node.demoted, node.demoted),
+                    text("platform", &node.platform),
+                ];
+                ("node", &node.name, fields)
             }
+            Kind::Pid(pid) => ("pid", &pid.name, Vec::new()),
             Kind::Lid(lid) => {
                 ("lid", &lid.name, vec![list("nodes", &lid.nodes), enabled(lid.disabled)])
             }
             Kind::Nad(nad) => {
-                let (node, address) = (text("node", &nad.node), text("address", &nad.address));
-                ("nad", &nad.name, vec![node, address, enabled(nad.disabled)])
+                let fields = vec![
+                    text("node", &nad.node),
+                    text("address", &nad.address),
+                    list("trunks", &nad.trunks),
+                    field("priority", nad.priority, nad.priority != 0),
+                    field("access_code", format!("{:04X}", nad.access_code), nad.access_code != 0),
+                    enabled(nad.disabled),
+                ];
+                ("nad", &nad.name, fields)
             }
             Kind::User(user) => {
                 ("user", &user.name, vec![list("call", &user.call), list("serve", &user.serve)])
@@ -110,6 +123,7 @@ impl Shown {
 /// Every row of every table.
 pub(crate) fn rows(tables: &Tables) -> impl Iterator<Item = Kind> {
     (tables.nodes.iter().cloned().map(Kind::Node))
+        .chain(tables.pids.iter().cloned().map(Kind::Pid))
         .chain(tables.lids.iter().cloned().map(Kind::Lid))
         .chain(tables.classes.iter().cloned().map(Kind::Class))
         .chain(tables.users.iter().cloned().map(Kind::User))
@@ -119,20 +133,31 @@ pub(crate) fn rows(tables: &Tables) -> impl Iterator<Item = Kind> {
 /// The tables as a file that `apply` takes, here or in another cluster.
 pub(crate) fn export(tables: &Tables) -> String {
     let mut text = String::from("# Trunkline tables. Load them with `trunkline apply -f FILE`.\n");
-    if !tables.nads.is_empty() {
-        text += "# NADs are comments, because the nodes of each cluster register their own.\n";
-    }
     for row in rows(tables) {
-        let margin = match row {
-            Kind::Node(_) => continue,
-            Kind::Nad(_) => "# ",
-            _ => "",
-        };
-        let row = Shown::of(&row);
-        text += &format!("\n{margin}[{}]\n", row.path());
-        text.extend(row.assignments().iter().map(|line| format!("{margin}{line}\n")));
+        match row {
+            Kind::Node(_) => {}
+            // Where a node listens is for the node to say, so the file fits another cluster too.
+            Kind::Nad(nad) if nad.is_own() && !nad.address.is_empty() => {
+                let address = quote(&nad.address);
+                if nad.has_settings() {
+                    text += &toml(&Kind::Nad(Nad { address: String::new(), ..nad }));
+                    text += &format!("# address = {address}\n");
+                } else {
+                    let (name, node) = (toml_key(&nad.name), quote(&nad.node));
+                    text += &format!("\n# [nad.{name}]\n# node = {node}\n# address = {address}\n");
+                }
+            }
+            row => text += &toml(&row),
+        }
     }
     text
+}
+
+/// One row of a table file, after a blank line.
+pub(crate) fn toml(row: &Kind) -> String {
+    let row = Shown::of(row);
+    let lines: String = row.assignments().iter().map(|line| format!("{line}\n")).collect();
+    format!("\n[{}]\n{lines}", row.path())
 }
 
 fn sides(difference: &Difference) -> [Option<Shown>; 2] {

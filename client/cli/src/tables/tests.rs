@@ -48,7 +48,13 @@ fn a_file_gives_its_rows_in_order() {
         Kind::Lid(Lid { name: "gpu".into(), nodes: strings(["n2", "n3"]), disabled: false }),
         Kind::Class(class),
         Kind::User(User { name: "anonymous".into(), call: strings(["report-*"]), serve: vec![] }),
-        Kind::Nad(Nad { name: "spare".into(), node: "n1".into(), address, disabled: true }),
+        Kind::Nad(Nad {
+            name: "spare".into(),
+            node: "n1".into(),
+            address,
+            disabled: true,
+            ..Nad::default()
+        }),
     ];
     assert_eq!(parse(SAMPLE), expected);
 }
@@ -74,6 +80,8 @@ fn a_flaw_is_named_with_line_key_and_cure() {
         ("[lid.a]\nnodes = [\"n 1\"]", 2, "lid.a.nodes", "use only the letters"),
         ("[class.a]\n\nidle_timeout = 60", 3, "idle_timeout", "\"60s\""),
         ("[class.a]\nidle_timeout = \"60\"", 2, "idle_timeout", "a number and a unit"),
+        ("[nad.a]\naccess_code = 'FOFO'", 2, "access_code", "letter O"),
+        ("[nad.a]\naccess_code = 1234", 2, "access_code", "in quotes"),
         ("[class.a]\nmax = -1", 2, "class.a.max", "whole number"),
         ("[class.a]\nmode = \"line\"", 2, "class.a.mode", "did you mean \"lines\"?"),
         ("[class.a]\nenabled = \"no\"", 2, "enabled", "true or false"),
@@ -110,7 +118,7 @@ fn a_refusal_by_the_cluster_points_at_its_line() {
 }
 
 #[test]
-fn an_export_reads_back_without_its_nads() {
+fn an_export_reads_back_without_what_nodes_register() {
     let awkward = "a \"b\" \\ 'c'\r\n\t\u{1b}\u{7f}\u{202e} é";
     let full = Class {
         name: "report.daily".into(),
@@ -127,17 +135,29 @@ fn an_export_reads_back_without_its_nads() {
         dir: "/srv".into(),
         run_as: "Nobody".into(),
     };
+    let nad = |name: &str, address: &str| Nad {
+        name: name.into(),
+        node: "n1".into(),
+        address: address.into(),
+        ..Nad::default()
+    };
+    let tuned = |name, address| Nad {
+        trunks: strings(["red"]),
+        priority: 2,
+        access_code: 0xf0,
+        ..nad(name, address)
+    };
     let tables = Tables {
         lids: vec![Lid { name: "gpu".into(), nodes: strings(["n1"]), disabled: true }],
         classes: vec![Class { name: "bare".into(), ..Class::default() }, full],
         users: vec![User { name: "anonymous".into(), call: strings(["*"]), serve: strings(["a"]) }],
-        nads: vec![Nad { name: "n1".into(), address: awkward.into(), ..Nad::default() }],
+        nads: vec![nad("n1-1", awkward), tuned("n1-2", "h:2"), tuned("spare", "h:3")],
         ..Tables::default()
     };
     let text = export(&tables);
-    assert!(text.contains("\n[class.bare]\n\n") && text.contains("\n# [nad.n1]\n"), "{text}");
-    let without_nads = Tables { nads: vec![], ..tables };
-    assert_eq!(parse(&text), rows(&without_nads).collect::<Vec<_>>());
+    assert!(text.contains("\n[class.bare]\n\n") && text.contains("\n# [nad.n1-1]\n"), "{text}");
+    let portable = Tables { nads: vec![tuned("n1-2", ""), tuned("spare", "h:3")], ..tables };
+    assert_eq!(parse(&text), rows(&portable).collect::<Vec<_>>());
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! `status`, `ps`, `host`, `stop` and `logs`: the running cluster.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::Result;
 use bytesize::ByteSize;
@@ -46,12 +46,13 @@ fn has_quorum(status: &StatusResponse) -> bool {
     !status.leader.is_empty() && up * 2 > all
 }
 
-fn status_json(status: &StatusResponse) -> Value {
+pub(super) fn status_json(status: &StatusResponse) -> Value {
     let node = |node: &NodeStatus| {
         json!({
             "name": node.name,
             "incarnation": node.incarnation,
             "up": node.up,
+            "draining": node.draining,
             "voter": node.voter,
             "version": node.version,
             "listen": node.listen,
@@ -73,6 +74,22 @@ fn status_json(status: &StatusResponse) -> Value {
     })
 }
 
+pub(super) fn node_state(node: &NodeStatus) -> &'static str {
+    match (node.up, node.draining) {
+        (false, _) => "down",
+        (true, false) => "up",
+        (true, true) => "draining",
+    }
+}
+
+pub(super) fn role(node: &NodeStatus, status: &StatusResponse) -> &'static str {
+    match node.voter {
+        true if node.up && node.name == status.leader => "leader",
+        true => "voter",
+        false => "learner",
+    }
+}
+
 fn status_text(status: &StatusResponse) -> String {
     let (up, all) = voters(status);
     let health = if has_quorum(status) {
@@ -85,11 +102,10 @@ fn status_text(status: &StatusResponse) -> String {
     };
     let rows = status.nodes.iter().map(|node| {
         let known = |text: String| if node.up { text } else { String::new() };
-        let role = if node.voter { "voter" } else { "learner" };
         [
             node.name.clone(),
-            if node.up { "up" } else { "down" }.into(),
-            if node.up && node.name == status.leader { "leader" } else { role }.into(),
+            node_state(node).into(),
+            role(node, status).into(),
             node.incarnation.to_string(),
             node.listen.clone(),
             node.trunks.join(","),
@@ -155,7 +171,7 @@ fn process_row(process: &ProcessStatus) -> [String; 8] {
     ]
 }
 
-fn process_json(process: &ProcessStatus) -> Value {
+pub(super) fn process_json(process: &ProcessStatus) -> Value {
     json!({
         "name": process.name,
         "class": process.class,
@@ -171,7 +187,7 @@ fn process_json(process: &ProcessStatus) -> Value {
     })
 }
 
-fn warn_of(unreachable: &[String], missing: &str) {
+pub(super) fn warn_of(unreachable: &[String], missing: &str) {
     if !unreachable.is_empty() {
         note(format!(
             "warning: no answer from {}, whose {missing} are missing",
@@ -263,10 +279,7 @@ impl Logs {
     }
 
     fn show(&self, line: &LogLine) -> String {
-        /// The end of the year 9999, after which RFC 3339 has no spelling.
-        const LAST_MS: u64 = 253_402_300_799_999;
-        let time = UNIX_EPOCH + Duration::from_millis(line.unix_ms.min(LAST_MS));
-        let time = humantime::format_rfc3339_millis(time).to_string();
+        let time = output::time(line.unix_ms);
         let LogLine { node, process, text, .. } = line;
         if self.format.is_json() {
             let object = json!({ "time": time, "node": node, "process": process, "text": text });

@@ -3,7 +3,10 @@
 mod debug;
 mod inspect;
 mod lines;
+mod member;
 mod message;
+mod nad;
+mod operations;
 mod pipe;
 mod rows;
 mod serve;
@@ -127,8 +130,50 @@ Examples:
     Lid(rows::Noun<rows::NewLid>),
 
     /// Manage NADs (network attachments): the addresses at which nodes reach each other
-    #[command(after_help = "Examples:\n  trunkline nad list\n  trunkline nad disable n1-spare")]
-    Nad(rows::Noun<rows::NewNad>),
+    ///
+    /// Two NADs form a path if they share a trunk, both are enabled, and their access codes agree.
+    /// Messages take the best path that works, and move to another with nothing lost.
+    #[command(after_help = "\
+Examples:
+  trunkline nad list
+  trunkline nad set n2-1 --priority 10
+  trunkline nad disable n2-2
+  trunkline nad paths")]
+    Nad(nad::Nads),
+
+    /// Manage members: which nodes are in the cluster, which vote, and which leads
+    ///
+    /// Up to five nodes vote, and the rest are learners. A change that would leave the voters that
+    /// answer without a quorum is refused.
+    #[command(after_help = "\
+Examples:
+  trunkline member list
+  trunkline member rm n4
+  trunkline member demote n2 && trunkline member promote n6
+  trunkline member transfer n3")]
+    Member(member::Members),
+
+    /// Stop a node without failing a call, as SIGTERM does, and wait for it
+    ///
+    /// The node takes nothing new, hands over its leadership, moves its clients to their other
+    /// addresses, lets work in hand finish, and exits. What is unfinished at the deadline is cut
+    /// off, and listed. It stays a member: start it again as before.
+    #[command(after_help = "Examples:\n  trunkline drain n2\n  trunkline drain n2 --timeout 10m")]
+    Drain(operations::Drain),
+
+    /// Print what has lately happened in the cluster, and then each event until Ctrl-C
+    ///
+    /// With -o json, each line is one object.
+    #[command(
+        after_help = "Examples:\n  trunkline events\n  trunkline events --no-follow --kind path,trunk"
+    )]
+    Events(operations::Events),
+
+    /// Print a node's whole state as JSON, for a bug report
+    ///
+    /// It has no keys, tokens or messages. The arguments and variables of classes are hidden.
+    #[command(after_help = "Example:\n  trunkline dump n2 > n2.json")]
+    Dump(operations::Dump),
 
     /// Set classes, LIDs and rights from a TOML file, all at once or not at all
     ///
@@ -157,7 +202,12 @@ A file with every key:
 
   [nad.n1-spare]
   node = "n1"
-  address = "10.1.0.1:7500"
+  address = "10.1.0.1:7500"         # a node fills it in for its own, n1-1, n1-2...
+  trunks = ["backup"]
+  priority = 0
+  access_code = "F0F0"
+
+  [pid.n4]                          # lets rows name a node that has not joined yet
 
   [user.anonymous]                  # what anybody may do with no credential
   call = ["upper", "report-*"]
@@ -173,6 +223,44 @@ A file with every key:
     /// With -o json, each line is one object, and the first gives every present row as added.
     #[command(after_help = "Example:\n  trunkline watch -o json")]
     Watch(tables::Watch),
+
+    /// List who changed the tables, and when
+    ///
+    /// USER is whose credential was used. AUTHOR is what the caller said of itself: this command
+    /// gives $TRUNKLINE_AUTHOR, or else the login name. The last 1,024 changes are kept.
+    #[command(after_help = "Example:\n  trunkline history -o json")]
+    History(operations::History),
+
+    /// Turn RHF's table files into TOML, and print or apply it
+    ///
+    /// Give all the files of a network at once. They hold no addresses: each node fills in those
+    /// of its NADs when it joins, one for each --nad, in order.
+    #[command(after_help = "\
+Formats, told apart by their lines:
+  PID/LID (QTFT)          PAA,PAA,LAB,LAC,,,.
+  Network address table   MBB,40,3,10,4,0,1234.   or   MBB CONF 40,3,10,4,0,1234,OFF
+  Deadstart LIDs          LID=MBB,L.
+  NOS 2 LIDCM             NPID,PID=M01,MFTYPE=NOS2.   then   NLID,LID=PRT.
+
+Examples:
+  trunkline import qtft.txt > tables.toml
+  trunkline import maa=nadt-maa.txt mbb=nadt-mbb.txt --apply")]
+    Import(tables::Import),
+
+    /// Save the tables in a file
+    ///
+    /// The file holds the variables of classes, which may be secret, but not the cluster key.
+    #[command(after_help = "Example:\n  trunkline backup tables.backup")]
+    Backup(operations::Backup),
+
+    /// Load a backup into a running cluster, all at once or not at all
+    ///
+    /// LIDs, classes and users become those of the backup. The cluster keeps its own members; the
+    /// backup's other nodes are awaited, and get their rows when they join.
+    #[command(
+        after_help = "Examples:\n  trunkline restore tables.backup --dry-run\n  trunkline restore tables.backup"
+    )]
+    Restore(operations::Restore),
 }
 
 impl Verb {
@@ -195,7 +283,15 @@ impl Verb {
             Self::Host(verb) => verb.run().await,
             Self::Class(noun) => rows::run(noun).await,
             Self::Lid(noun) => rows::run(noun).await,
-            Self::Nad(noun) => rows::run(noun).await,
+            Self::Nad(noun) => noun.run().await,
+            Self::Member(noun) => noun.run().await,
+            Self::Drain(verb) => verb.run().await,
+            Self::Events(verb) => verb.run().await,
+            Self::Dump(verb) => verb.run().await,
+            Self::History(verb) => verb.run().await,
+            Self::Import(verb) => verb.run().await,
+            Self::Backup(verb) => verb.run().await,
+            Self::Restore(verb) => verb.run().await,
             Self::Apply(verb) => verb.run().await,
             Self::Export(verb) => verb.run().await,
             Self::Watch(verb) => verb.run().await,
@@ -285,6 +381,6 @@ mod tests {
         let command = Command::command();
         let help = command.find_subcommand("apply").unwrap().get_after_help().unwrap().to_string();
         let file = TableFile::parse("help", help.split_once("key:").unwrap().1.as_bytes());
-        assert_eq!(file.unwrap().rows().count(), 4);
+        assert_eq!(file.unwrap().rows().count(), 5);
     }
 }

@@ -6,7 +6,7 @@ use serde_json::Value;
 use trunkline_proto::{
     name,
     v1::{
-        ApplyRequest, ApplyResponse, Change, Class, Lid, Mode, Nad, Row, RowKey, Table, change,
+        ApplyRequest, ApplyResponse, Change, Class, Lid, Mode, Row, RowKey, Table, change,
         row::Kind,
     },
 };
@@ -30,7 +30,7 @@ pub struct Noun<A: Args> {
 }
 
 #[derive(Subcommand)]
-enum Action<A: Args> {
+pub(super) enum Action<A: Args> {
     /// List them
     #[command(visible_alias = "ls")]
     List {
@@ -60,7 +60,7 @@ enum Action<A: Args> {
 }
 
 #[derive(Args)]
-struct Names {
+pub(super) struct Names {
     #[arg(value_name = "NAME", required = true, value_parser = name::class)]
     names: Vec<String>,
     #[command(flatten)]
@@ -86,7 +86,10 @@ pub(crate) trait NewRow: Args {
 }
 
 pub(crate) async fn run<A: NewRow>(Noun { action, connect }: Noun<A>) -> Result<()> {
-    let admin = connect.admin().await?;
+    act(connect.admin().await?, action).await
+}
+
+pub(super) async fn act<A: NewRow>(admin: Admin, action: Action<A>) -> Result<()> {
     let (edits, format) = match action {
         Action::List { local, format } => {
             let (objects, table) = A::list(&admin, local).await?;
@@ -103,12 +106,15 @@ pub(crate) async fn run<A: NewRow>(Noun { action, connect }: Noun<A>) -> Result<
     super::tables::show(&admin.apply(request(edits, false)).await?, false, &format).await
 }
 
-fn request(edits: impl IntoIterator<Item = change::Kind>, dry_run: bool) -> ApplyRequest {
+pub(super) fn request(
+    edits: impl IntoIterator<Item = change::Kind>,
+    dry_run: bool,
+) -> ApplyRequest {
     let changes = edits.into_iter().map(|edit| Change { kind: Some(edit) }).collect();
     ApplyRequest { changes, dry_run, ..ApplyRequest::default() }
 }
 
-async fn add(admin: &Admin, row: Row, replace: bool) -> Result<ApplyResponse> {
+pub(super) async fn add(admin: &Admin, row: Row, replace: bool) -> Result<ApplyResponse> {
     let put = change::Kind::Put(row.clone());
     if replace {
         return admin.apply(request([put], false)).await;
@@ -124,11 +130,11 @@ async fn add(admin: &Admin, row: Row, replace: bool) -> Result<ApplyResponse> {
     bail!(Usage(format!("a different row already exists with that name; --replace {change}")))
 }
 
-fn as_json<T: Clone>(rows: &[T], kind: fn(T) -> Kind) -> Vec<Value> {
+pub(super) fn as_json<T: Clone>(rows: &[T], kind: fn(T) -> Kind) -> Vec<Value> {
     rows.iter().map(|row| Shown::of(&kind(row.clone())).json()).collect()
 }
 
-fn state(disabled: bool) -> String {
+pub(super) fn state(disabled: bool) -> String {
     if disabled { "disabled" } else { "enabled" }.into()
 }
 
@@ -264,37 +270,5 @@ impl NewRow for NewLid {
         });
         let heading = ["NAME", "STATE", &format!("VIEW({asked})"), "NODES"];
         Ok((objects, output::Table::new(heading, rows)))
-    }
-}
-
-#[derive(Args)]
-#[command(after_help = "Example:\n  trunkline nad add n1-spare --node n1 --address 10.1.0.1:7500")]
-pub struct NewNad {
-    /// The name of the row
-    #[arg(value_parser = name::place)]
-    name: String,
-    /// The node that listens there
-    #[arg(long, value_parser = name::place)]
-    node: String,
-    /// What other nodes dial
-    #[arg(long, value_name = "HOST:PORT")]
-    address: String,
-}
-
-impl NewRow for NewNad {
-    const TABLE: Table = Table::Nad;
-    const EMPTY: &str = "no NADs; each node registers its own when it joins";
-
-    fn row(self) -> Kind {
-        Kind::Nad(Nad { name: self.name, node: self.node, address: self.address, disabled: false })
-    }
-
-    async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)> {
-        let nads = admin.tables(local).await?.nads;
-        let rows = nads.iter().map(|nad| {
-            [nad.name.clone(), state(nad.disabled), nad.node.clone(), nad.address.clone()]
-        });
-        let table = output::Table::new(["NAME", "STATE", "NODE", "ADDRESS"], rows);
-        Ok((as_json(&nads, Kind::Nad), table))
     }
 }

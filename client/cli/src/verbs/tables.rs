@@ -1,4 +1,4 @@
-//! `apply`, `export` and `watch`: the tables as a whole.
+//! `apply`, `export`, `import` and `watch`: the tables as a whole.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,20 +8,21 @@ use std::{
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use trunkline_proto::v1::{
-    ApplyRequest, ApplyResponse, Change, Difference, Row, WatchResponse, change, row,
+use trunkline_proto::{
+    name,
+    v1::{ApplyRequest, ApplyResponse, Change, Difference, Row, WatchResponse, change, row},
 };
 
 use crate::{
     Connect, Usage,
     admin::Refusal,
-    input,
+    import, input,
     output::{self, Format, note, one_line},
     tables::{self, Shown, TableFile},
 };
 
 /// Far above any real file; it stops an endless input.
-const FILE_BYTES_MAX: usize = 16 << 20;
+const FILE_BYTES_MAX: usize = 32 << 20;
 
 #[derive(clap::Args)]
 pub struct Apply {
@@ -42,7 +43,7 @@ pub struct Apply {
 
 impl Apply {
     pub(crate) async fn run(self) -> Result<()> {
-        let (name, bytes) = read(&self.file).await?;
+        let (name, bytes) = read(&self.file, "a TOML file").await?;
         let file = TableFile::parse(&name, &bytes)?;
         let put = |row| Change { kind: Some(change::Kind::Put(Row { kind: Some(row) })) };
         let changes: Vec<_> = file.rows().map(put).collect();
@@ -69,9 +70,10 @@ impl Apply {
     }
 }
 
-async fn read(path: &Path) -> Result<(String, Vec<u8>), Usage> {
+/// The name and contents of a file, or of standard input.
+pub(super) async fn read(path: &Path, what: &str) -> Result<(String, Vec<u8>), Usage> {
     let (name, read) = if path == "-" {
-        input::prompt("the tables");
+        input::prompt(what);
         ("standard input".into(), input::at_most(FILE_BYTES_MAX, input::stdin()).await)
     } else {
         let read =
@@ -81,7 +83,7 @@ async fn read(path: &Path) -> Result<(String, Vec<u8>), Usage> {
     match read {
         Ok(Some(bytes)) => Ok((name, bytes)),
         Ok(None) => Err(Usage(format!("{name} is over {} MiB; split it", FILE_BYTES_MAX >> 20))),
-        Err(error) => Err(Usage(format!("cannot read {name}: {error}; give -f a TOML file"))),
+        Err(error) => Err(Usage(format!("cannot read {name}: {error}; name {what}"))),
     }
 }
 
@@ -130,6 +132,57 @@ impl Export {
     pub(crate) async fn run(self) -> Result<()> {
         let tables = self.connect.admin().await?.tables(self.local).await?;
         output::write(tables::export(&tables)).await
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Import {
+    /// The files, or - for standard input. HOST=FILE also says which host a file is from
+    #[arg(value_name = "[HOST=]FILE", required_unless_present = "file")]
+    files: Vec<PathBuf>,
+    #[arg(short, long, hide = true)]
+    file: Vec<PathBuf>,
+    /// The host that the files are from, where they do not show it
+    #[arg(long, value_name = "PID", value_parser = name::place)]
+    host: Option<String>,
+    /// Make the changes, instead of printing the TOML
+    #[arg(long)]
+    apply: bool,
+    /// Show what --apply would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Import {
+    pub(crate) async fn run(self) -> Result<()> {
+        let mut files = Vec::new();
+        for given in self.files.iter().chain(&self.file) {
+            let pair =
+                given.to_str().and_then(|text| text.split_once('=')).filter(|_| !given.exists());
+            let pair =
+                pair.and_then(|(host, path)| Some((name::place(host).ok()?, Path::new(path))));
+            let (host, path) = pair.map_or((self.host.clone(), &**given), |(h, p)| (Some(h), p));
+            let (name, bytes) = read(path, "an RHF table file").await?;
+            files.push(import::File::parse(name, host, &bytes)?);
+        }
+        let (rows, notes) = import::rows(&files)?;
+        notes.iter().for_each(|text| note(format!("note: {text}")));
+        if self.apply || self.dry_run {
+            let puts = rows.into_iter().map(|row| change::Kind::Put(Row { kind: Some(row) }));
+            let applied =
+                self.connect.admin().await?.apply(super::rows::request(puts, self.dry_run)).await?;
+            return show(&applied, self.dry_run, &self.format).await;
+        }
+        if self.format.is_json() {
+            let rows = rows.iter().map(Shown::of).map(|row| (row.path(), row.json()));
+            return output::line(format!("{:#}", rows.collect::<Value>())).await;
+        }
+        let title = "# Imported RHF tables. Load them with `trunkline apply -f FILE`.\n";
+        output::write(title.to_owned() + &rows.iter().map(tables::toml).collect::<String>()).await
     }
 }
 

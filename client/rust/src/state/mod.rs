@@ -6,6 +6,7 @@
 mod connections;
 mod deliveries;
 mod end;
+mod moving;
 mod ops;
 mod outbox;
 mod paths;
@@ -27,7 +28,7 @@ use trunkline_proto::{
     v1::{NodeFrame, Welcome, node_frame::Kind},
 };
 
-use self::{deliveries::Unanswered, ops::Op, outbox::Outbox, processes::Entry};
+use self::{deliveries::Unanswered, moving::Moving, ops::Op, outbox::Outbox, processes::Entry};
 pub(crate) use self::{
     deliveries::{Answer, Arrival, Claim, Wanted},
     end::End,
@@ -85,6 +86,7 @@ pub(crate) struct State {
     /// The node has said that it is stopping. Until then, sends are kept for the next node: one
     /// that crossed the end of the stream would have an unknown fate.
     paused_until: Option<Instant>,
+    moving: Moving,
 }
 
 #[derive(Default)]
@@ -130,6 +132,7 @@ impl State {
         self.abort_connections(None, &aborted);
         self.process_numbers().into_iter().for_each(|process| self.detach(process));
         self.recall_ops(cause);
+        self.moving = Moving::No;
     }
 
     pub(crate) fn still_disconnected(&mut self, error: Error) {
@@ -198,8 +201,12 @@ impl State {
                 Kind::Stopped(done) => self.stopped(done.process, done.failure.map(Error::from)),
                 Kind::Terminate(order) => self.terminate(order.process, order.reason),
                 Kind::Alarm(alarm) => self.alarmed(alarm),
+                Kind::Move(_) => self.told_to_move(),
                 Kind::Welcome(_) => {}
             }
+        }
+        if self.moving == Moving::Soon {
+            self.wakes.extend(self.outbox.writer.take());
         }
     }
 

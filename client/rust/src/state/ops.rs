@@ -200,6 +200,7 @@ impl State {
 
     /// Puts a held request, or a frame that must keep its place among them, on its way.
     pub(super) fn enqueue(&mut self, process: u32, item: Item) {
+        let open = self.may_send();
         let Some(entry) = self.processes.get_mut(&process) else { return };
         if let Item::Op(key) = item {
             let Some(op) = self.ops.get_mut(key).filter(|op| op.stage == Stage::Held) else {
@@ -208,9 +209,7 @@ impl State {
             let size = op.size();
             let passes = entry.life == Life::Attached
                 && size.is_none_or(|size| {
-                    self.paused_until.is_none()
-                        && entry.held.is_empty()
-                        && entry.quota.take(size, &self.welcome)
+                    open && entry.held.is_empty() && entry.quota.take(size, &self.welcome)
                 });
             if passes {
                 op.stage = Stage::Queued;
@@ -227,8 +226,15 @@ impl State {
 
     /// Moves a process's held sends to the outbox, as far as N1 allows.
     pub(super) fn admit(&mut self, process: u32) {
+        if self.may_send() {
+            self.let_go(process);
+        }
+    }
+
+    /// The same, even to a node that is stopping.
+    pub(super) fn let_go(&mut self, process: u32) {
         let Some(entry) = self.processes.get_mut(&process) else { return };
-        let open = entry.life == Life::Attached && self.paused_until.is_none();
+        let open = entry.life == Life::Attached;
         while let Some(item) = entry.held.front().filter(|_| open) {
             if let Item::Op(key) = item
                 && let Some(op) = self.ops.get_mut(*key).filter(|op| op.stage == Stage::Held)
@@ -396,6 +402,10 @@ impl State {
         let lost = Error::new(Disposition::TransmissionError, Delivered::Unknown, message);
         for key in self.pending_ops(|op| op.stage == Stage::Sent) {
             self.attempt_failed(key, lost.clone());
+        }
+        // A client that left in good order has left no gap.
+        if self.has_left() {
+            return;
         }
         let message = format!("{cause} before this ordered message left; resync and send it again");
         for key in unsent {

@@ -12,7 +12,7 @@ use std::{
 
 use trunkline_proto::v1::{AttachRequest, ClientFrame, Taken, client_frame::Kind};
 
-use super::{OpKey, State};
+use super::{Moving, OpKey, State};
 
 /// Bounds how long an urgent frame waits behind bodies. A larger message goes alone.
 const BATCH_BYTES: usize = 256 << 10;
@@ -78,6 +78,15 @@ impl State {
         self.coalesce();
         let frames = self.cut_batch();
         if frames.is_empty() {
+            match self.moving {
+                Moving::Now => return Poll::Ready(None),
+                Moving::Soon => {
+                    if self.leave_if_free() {
+                        return self.poll_batch(epoch, cx);
+                    }
+                }
+                Moving::No => {}
+            }
             self.outbox.writer = Some(cx.waker().clone());
             return Poll::Pending;
         }

@@ -213,8 +213,13 @@ impl State {
     }
 
     pub(crate) fn stop(&mut self, process: u32) {
+        let has_left = self.has_left();
         let Some(entry) = self.processes.get_mut(&process) else { return };
-        if entry.life == Life::Detached {
+        if entry.life == Life::Detached && has_left {
+            // Its last answers are known to have arrived only when the stream has ended.
+            entry.life = Life::Stopping;
+            self.wind_up(process, None);
+        } else if entry.life == Life::Detached {
             self.retire(process, None);
         } else if entry.is_on_stream() {
             entry.life = Life::Stopping;

@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Link, OpKey, State, ops::Stage, outbox::Item};
+use super::{Link, Moving, OpKey, State, ops::Stage, outbox::Item};
 use crate::{Delivered, Disposition, Error};
 
 const SWEEP_PERIOD: Duration = Duration::from_millis(50);
@@ -24,7 +24,10 @@ impl State {
         if self.paused_until.take_if(|until| now >= *until).is_some() {
             self.process_numbers().into_iter().for_each(|process| self.admit(process));
         }
-        self.sweeping = self.paused_until.is_some();
+        if self.moving == Moving::Soon {
+            self.hurry(now);
+        }
+        self.sweeping = self.paused_until.is_some() || self.moving == Moving::Soon;
         for (key, op) in self.ops.iter_mut().filter(|(_, op)| op.stage != Stage::Over) {
             self.sweeping = true;
             let deadline = op.deadline(now);

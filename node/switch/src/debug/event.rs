@@ -151,7 +151,9 @@ pub(super) fn from_node(kind: &node_frame::Kind) -> Vec<(About, Event)> {
         Kind::Opened(opened) => {
             (Id(opened.id, true), new("opened", format!("with {}", opened.peer)).on(opened.id))
         }
-        Kind::Welcome(_) | Kind::Materialized(_) | Kind::Stopped(_) => return Vec::new(),
+        Kind::Welcome(_) | Kind::Move(_) | Kind::Materialized(_) | Kind::Stopped(_) => {
+            return Vec::new();
+        }
     }]
 }
 

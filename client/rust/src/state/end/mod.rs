@@ -98,6 +98,10 @@ impl End {
         }
     }
 
+    pub(super) fn has_ended(&self) -> bool {
+        self.ending.is_some()
+    }
+
     /// Whether anything but Abort may be sent now.
     fn may_signal(&self) -> bool {
         self.ending.is_none() && !self.sent_close && !self.handing_over

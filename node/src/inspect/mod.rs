@@ -1,6 +1,8 @@
 //! `InspectService`. A node answers for itself, and asks the others over their NADs, where
 //! they serve this same service.
 
+mod dump;
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -17,7 +19,7 @@ use trunkline_proto::{
     },
 };
 
-use crate::node::Node;
+use crate::{events, node::Node, trunks};
 
 /// How long another node has to answer.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -25,6 +27,9 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// How long a reader of the live log waits for an event, and how often it looks.
 const LOG_WAIT: Duration = Duration::from_millis(500);
 const LOG_POLL: Duration = Duration::from_millis(25);
+
+/// Where the position in the history of the tables is kept among those of the nodes' events.
+const HISTORY: &str = "(tables)";
 
 type Peer = InspectServiceClient<Channel>;
 
@@ -40,29 +45,48 @@ impl Inspector {
     where
         F: Future<Output = Result<Response<T>, Status>> + Send,
     {
+        let peer = self.reach(node).await?;
+        let answer = tokio::time::timeout(PATIENCE, question(peer)).await;
+        self.heard(node, answer.map_err(|_| self.no_path(node))?)
+    }
+
+    /// Finds a NAD that answers, so that a question, which may change something, goes only once.
+    async fn reach(&self, node: &str) -> Result<Peer, Status> {
         let tables = self.0.plane.tables();
-        let nads = tables.nads.iter().filter(|nad| nad.node == node);
+        let nads = tables.nads.iter().filter(|nad| nad.node == node && !nad.address.is_empty());
         let peers = nads.map(|nad| Peer::new(self.0.security.dial(&nad.address)));
         let mut attempts = Vec::new();
         for peer in peers {
             let mut probe = peer.max_decoding_message_size(usize::MAX);
-            attempts.push(async move { probe.status(api::StatusRequest { local: true }).await.map(|_| probe) }.boxed());
+            let attempt = async move {
+                let status =
+                    probe.status(api::StatusRequest { local: true }).await.map_err(drop)?;
+                // The address of a node that is down may have passed to another.
+                if status.get_ref().node == node { Ok(probe) } else { Err(()) }
+            };
+            attempts.push(attempt.boxed());
         }
         if attempts.is_empty() {
             let message = format!("no node is named {node:?}; see `trunkline status`");
             return Err(Failure::refused(Disposition::BadHost, message).into());
         }
-        // The question itself goes once, since it may change something.
-        let asking = async { question(select_ok(attempts).await?.0).await };
-        match tokio::time::timeout(PATIENCE, asking).await {
-            Ok(Ok(answer)) => Ok(answer.into_inner()),
-            Ok(Err(status)) if std::error::Error::source(&status).is_none() => Err(status),
-            _ => {
-                let message =
-                    format!("{} cannot reach {node}; see `trunkline status`", self.0.name);
-                Err(Failure::refused(Disposition::NoPath, message).into())
-            }
+        match tokio::time::timeout(PATIENCE, select_ok(attempts)).await {
+            Ok(Ok((peer, _))) => Ok(peer),
+            _ => Err(self.no_path(node)),
         }
+    }
+
+    /// Passes on another node's answer, or its own refusal.
+    fn heard<T>(&self, node: &str, answer: Result<Response<T>, Status>) -> Result<T, Status> {
+        match answer {
+            Err(status) if std::error::Error::source(&status).is_some() => Err(self.no_path(node)),
+            answer => answer.map(Response::into_inner),
+        }
+    }
+
+    fn no_path(&self, node: &str) -> Status {
+        let message = format!("{} cannot reach {node}; see `trunkline status`", self.0.name);
+        Failure::refused(Disposition::NoPath, message).into()
     }
 
     /// Asks every other node, unless `local`. Returns the answers, and who gave none.
@@ -177,6 +201,89 @@ impl InspectService for Inspector {
         lines.extend(answers.into_iter().flat_map(|answer| answer.lines));
         lines.sort_by_key(|line| line.unix_ms);
         Ok(Response::new(api::LogsResponse { lines, unreachable }))
+    }
+
+    async fn list_paths(
+        &self,
+        request: Request<api::ListPathsRequest>,
+    ) -> Result<Response<api::ListPathsResponse>, Status> {
+        let question = |mut peer: Peer| async move {
+            peer.list_paths(api::ListPathsRequest { local: true }).await
+        };
+        let others = self.ask_others(request.get_ref().local, question);
+        let (mut paths, (answers, unreachable)) = tokio::join!(trunks::survey(&self.0), others);
+        paths.extend(answers.into_iter().flat_map(|answer| answer.paths));
+        if !request.get_ref().local {
+            let tables = self.0.plane.tables();
+            let declared = tables.pids.iter().map(|pid| &pid.name);
+            let absent = declared.filter(|&name| tables.nodes.iter().all(|row| row.name != *name));
+            let silent = unreachable.iter().chain(absent);
+            paths.extend(silent.flat_map(|node| trunks::dialled_by(&tables, node)));
+        }
+        paths.sort_by(|a, b| a.from_node.cmp(&b.from_node));
+        Ok(Response::new(api::ListPathsResponse { paths, unreachable }))
+    }
+
+    async fn events(
+        &self,
+        request: Request<api::EventsRequest>,
+    ) -> Result<Response<api::EventsResponse>, Status> {
+        let api::EventsRequest { local, mut after } = request.into_inner();
+        let question = |mut peer: Peer| {
+            let wanted = api::EventsRequest { local: true, after: after.clone() };
+            async move { peer.events(wanted).await }
+        };
+        let (answers, unreachable) = self.ask_others(local, question).await;
+        let position = after.entry(self.0.name.clone()).or_default();
+        let (mut events, last) = self.0.events.since(*position);
+        *position = last.max(*position);
+        if !local {
+            let position = after.entry(HISTORY.into()).or_default();
+            let revisions = self.0.plane.history(*position);
+            *position = revisions.last().map_or(*position, |last| last.revision);
+            events.extend(revisions.into_iter().map(events::of_revision));
+        }
+        for answer in answers {
+            events.extend(answer.events);
+            for (node, last) in answer.after {
+                let position = after.entry(node).or_default();
+                *position = last.max(*position);
+            }
+        }
+        events.sort_by_key(|event| event.unix_ms);
+        Ok(Response::new(api::EventsResponse { events, after, unreachable }))
+    }
+
+    async fn drain(
+        &self,
+        request: Request<api::DrainRequest>,
+    ) -> Result<Response<api::DrainResponse>, Status> {
+        let (node, request) = (&self.0, request.into_inner());
+        let name = name::place(&request.node).map_err(bad_name)?;
+        if name != node.name {
+            let answer = self.reach(&name).await?.drain(request).await;
+            return self.heard(&name, answer).map(Response::new);
+        }
+        // A second request only waits for the drain that is under way.
+        _ = node.drain.set(match request.timeout_ms {
+            0 => node.drain_timeout,
+            ms => Duration::from_millis(ms.into()),
+        });
+        Ok(Response::new(node.drained.wait().await.clone()))
+    }
+
+    async fn dump(
+        &self,
+        request: Request<api::DumpRequest>,
+    ) -> Result<Response<api::DumpResponse>, Status> {
+        let request = request.into_inner();
+        let name = name::place(&request.node).map_err(bad_name)?;
+        if name != self.0.name {
+            let answer = self.reach(&name).await?.dump(request).await;
+            return self.heard(&name, answer).map(Response::new);
+        }
+        let status = self.status(Request::new(api::StatusRequest { local: true })).await?;
+        Ok(Response::new(dump::dump(&self.0, status.into_inner()).await?))
     }
 
     async fn debug(

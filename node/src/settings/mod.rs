@@ -1,5 +1,7 @@
 //! The flags of `trunkline node`.
 
+pub(crate) mod layers;
+
 use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
 
 use bytesize::ByteSize;
@@ -13,10 +15,20 @@ Examples:
   trunkline node --name n2 --data n2 --key cluster.key --join 127.0.0.1:7500 \\
       --listen 127.0.0.1:7401 --nad 127.0.0.1:7501 --http 127.0.0.1:7481
 
-Repeat the same command to restart a node. SIGTERM stops it.";
+Repeat the same command to restart a node. SIGTERM drains it, and a second signal stops it at once.
 
-#[derive(clap::Args)]
+A flag beats its variable, such as TRUNKLINE_MAX_BODY, which beats the --config file:
+  name = \"n2\"
+  data = \"/var/lib/trunkline\"
+  key = \"cluster.key\"
+  join = [\"n1.example:7500\", \"n3.example:7500\"]
+  max-body = \"16MiB\"";
+
+#[derive(Debug, clap::Args)]
 pub(crate) struct Settings {
+    /// A TOML file of settings, under the names of these flags
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// This node's name, unique in the cluster
     #[arg(long, value_parser = name::place)]
     pub(crate) name: String,
@@ -24,7 +36,7 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "DIR")]
     pub(crate) data: PathBuf,
     /// The file with the cluster key, from `trunkline keygen`
-    #[arg(long, value_name = "FILE", env = "TRUNKLINE_KEY", required_unless_present = "insecure")]
+    #[arg(long, value_name = "FILE")]
     pub(crate) key: Option<PathBuf>,
     /// Found a new cluster, if DIR is empty and no --join node has one
     #[arg(long)]
@@ -50,6 +62,9 @@ pub(crate) struct Settings {
     /// Use no TLS and no credentials: whoever can connect is the admin
     #[arg(long)]
     pub(crate) insecure: bool,
+    /// How long work in hand may take to finish when the node drains
+    #[arg(long, value_name = "TIME", value_parser = time, default_value = "20s")]
+    pub(crate) drain_timeout: Duration,
     /// Threads that switch messages [default: half the cores, at most 4]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
@@ -60,7 +75,7 @@ pub(crate) struct Settings {
     pub(crate) snapshot_every: u64,
 }
 
-#[derive(clap::Args)]
+#[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Limits")]
 struct LimitFlags {
     /// Memory for messages and connections; past it, new ones are refused

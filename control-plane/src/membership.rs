@@ -1,0 +1,105 @@
+//! Changes of who is in the cluster and who leads it. The rules are in `tables`; this finds out
+//! who answers, and moves the leadership out of the way.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::timeout;
+use trunkline_proto::{
+    peer::{Envelope, GreetResponse},
+    v1::{ChangeMemberRequest, MemberChange},
+};
+
+use crate::{
+    group::{Event, Kind, NoQuorum},
+    shared::Shared,
+    tables::{self, Action, Member, Receipt, Refusal, Replacement, Reseating},
+};
+
+/// Raft gives a transfer up after an election timeout, so it is asked for this often.
+const TRANSFER_TRIES: usize = 4;
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Why a change was not made.
+pub(crate) enum Setback {
+    NoQuorum(NoQuorum),
+    Refused(Refusal),
+}
+
+impl From<NoQuorum> for Setback {
+    fn from(failure: NoQuorum) -> Self {
+        Self::NoQuorum(failure)
+    }
+}
+
+/// The members that answer and have the latest tables.
+async fn live(shared: &Shared, me: &Envelope) -> Result<Vec<String>, NoQuorum> {
+    shared.group.catch_up().await?;
+    let tables = shared.tables();
+    let silent = shared.peers.confirm(me, tables.revision).await;
+    let names = tables.nodes.iter().map(|node| node.name.clone());
+    Ok(names.filter(|name| !silent.contains(name)).collect())
+}
+
+pub(crate) async fn change(
+    shared: &Shared,
+    me: &Envelope,
+    request: ChangeMemberRequest,
+) -> Result<Receipt, Setback> {
+    let reseating = Reseating { live: live(shared, me).await?, request };
+    let allowed = tables::reseat(&shared.view.borrow(), &reseating).is_ok();
+    if allowed
+        && reseating.request.change() != MemberChange::Promote
+        && shared.leader().as_ref() == Some(&reseating.request.node)
+    {
+        transfer_among(shared, "", &reseating.live).await?;
+    }
+    Ok(shared.write(Kind::Membership, Action::Reseat(reseating)).await?)
+}
+
+/// Makes the named voter the leader, or any other if the name is empty. Returns its name.
+pub(crate) async fn transfer(shared: &Shared, me: &Envelope, to: &str) -> Result<String, Setback> {
+    transfer_among(shared, to, &live(shared, me).await?).await
+}
+
+async fn transfer_among(shared: &Shared, to: &str, live: &[String]) -> Result<String, Setback> {
+    let refuse = |message: String| Err(Setback::Refused(Refusal::new("node", message)));
+    let (tables, leader) = (shared.tables(), shared.leader());
+    let mut fit = tables.nodes.iter().filter(|node| node.voter && live.contains(&node.name));
+    let chosen = match to {
+        "" => fit.find(|node| Some(&node.name) != leader.as_ref()),
+        _ => fit.find(|node| node.name == to),
+    };
+    let Some(node) = chosen else {
+        let who = if to.is_empty() { "there is no other".into() } else { format!("{to} is no") };
+        return refuse(format!("{who} voter that answers; see `trunkline member list`"));
+    };
+    let mut leader = shared.group.leader.clone();
+    for _ in 0..TRANSFER_TRIES {
+        // A driver that has stopped shows as a transfer that does not happen.
+        let _ = shared.group.events.send(Event::Transfer(Some(node.raft_id))).await;
+        let leads = leader.wait_for(|leader| *leader == Some(node.raft_id));
+        if timeout(TRANSFER_TIMEOUT, leads).await.is_ok_and(|led| led.is_ok()) {
+            return Ok(node.name.clone());
+        }
+    }
+    refuse(format!("{} did not take over in time; try again, or name another voter", node.name))
+}
+
+/// How a node joins: in place of the member of its name, if that has been wiped or is gone.
+pub(crate) async fn joining(shared: &Shared, member: Member) -> Action {
+    let old = shared.view.borrow().member(&member.name).map(|(id, old)| (id, old.clone()));
+    let Some((raft_id, old)) = old.filter(|(_, old)| old.directory_id != member.directory_id)
+    else {
+        return Action::Join(member);
+    };
+    let addresses = shared.peers.addresses(raft_id);
+    let answers = join_all(addresses.iter().map(|address| shared.peers.greet(address, None))).await;
+    let is_old = |directory_id: &String| *directory_id == old.directory_id;
+    let answered = |answer: &GreetResponse| is_old(&answer.directory_id);
+    if is_old(&shared.member.directory_id) || answers.iter().flatten().any(answered) {
+        // This is refused, by the rule that gives each name to one node.
+        return Action::Join(member);
+    }
+    Action::Replace(Replacement { member, raft_id })
+}

@@ -1,0 +1,60 @@
+//! How a node stops, whatever the reason: it drains.
+
+use std::time::{Duration, Instant};
+
+use trunkline_proto::v1::{DrainResponse, ListProcessesRequest, ProcessStatus};
+use trunkline_switch::Switch;
+
+use crate::{
+    hub::Hub,
+    node::{Node, Phase},
+};
+
+/// How long a node with no work in hand waits for clients that do not move.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// How long the failures of work that was cut off may take to reach other nodes.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
+pub(crate) async fn drain(node: &Node) -> DrainResponse {
+    let (began, mut cut_off) = (Instant::now(), Vec::new());
+    node.phase.send_replace(Phase::Stopping);
+    if let Ok(hub) = node.hub() {
+        let patience = node.drain.get().copied().unwrap_or(node.drain_timeout);
+        tracing::info!(event = "drain", "draining: work in hand has {patience:?} to finish");
+        hub.with(Switch::drain);
+        _ = tokio::time::timeout(LAST_WORDS, node.plane.step_down()).await;
+        cut_off = finish_work(hub, patience).await;
+        for ProcessStatus { name, working, pending, connections, .. } in &cut_off {
+            tracing::warn!(
+                event = "drain",
+                "cutting off {name}: {working} in hand, {pending} sends pending, {connections} \
+                 connections"
+            );
+        }
+        node.phase.send_replace(Phase::Stopped);
+        hub.launcher.shutdown().await;
+        hub.until(LAST_WORDS, |switch| !switch.has_clients() && switch.is_flushed()).await;
+        tracing::info!(event = "drain", "drained; processes cut off: {}", cut_off.len());
+    }
+    node.phase.send_replace(Phase::Stopped);
+    node.plane.shutdown().await;
+    DrainResponse { cut_off, took_ms: began.elapsed().as_millis() as u64 }
+}
+
+/// Waits for the work to end and the clients to move. Gives the processes that still have work.
+async fn finish_work(hub: &Hub, patience: Duration) -> Vec<ProcessStatus> {
+    let mut busy_at = Instant::now();
+    let done = |switch: &Switch| {
+        let drained = switch.is_drained();
+        if !drained {
+            busy_at = Instant::now();
+        }
+        drained && (!switch.has_clients() || busy_at.elapsed() >= LINGER)
+    };
+    hub.until(patience, done).await;
+    let everyone = ListProcessesRequest { all: true, ..ListProcessesRequest::default() };
+    let mut processes = hub.with(|switch, now| switch.list_processes(now, &everyone));
+    processes.retain(|process| process.working + process.pending + process.connections > 0);
+    processes
+}
