@@ -229,6 +229,20 @@ async fn a_receiver_that_stops_reading_holds_up_only_its_own_senders() {
 }
 
 #[tokio::test]
+async fn messages_that_expire_behind_a_slow_trunk_do_not_fill_the_budget() {
+    let cluster = Cluster::with(2, "--memory 8MiB --max-body 1MiB --dead-after 1m").await;
+    let (sender, receiver) = (cluster[1].client().await, cluster[2].attach("desk", 0).await);
+    cluster[2].process().signal(Signal::SIGSTOP);
+    let body = noise(MIB);
+    for _ in 0..12 {
+        let hurried = sender.send(receiver.name(), body.clone()).timeout(BRIEFLY / 5).await;
+        assert!(matches!(hurried.unwrap_err().disposition(), TimeoutExceeded | NoPath));
+    }
+    let status = cluster[1].status().await;
+    assert!(status.memory_bytes <= status.memory_budget_bytes / 2 + MIB as u64, "{status:?}");
+}
+
+#[tokio::test]
 async fn unread_connections_block_nothing_else_and_resume_whole() {
     let cluster = Cluster::of(2).await;
     let (sender, receiver) = (cluster[1].client().await, cluster[2].attach("desk", 1).await);

@@ -57,7 +57,11 @@ impl Switch {
             Target::Class { class, within } => (&self.classes[*class], within),
             Target::Process { node, name } => {
                 let clear = op.placed.is_empty() && !self.origin.backlogs.contains_key(name);
-                return (clear && self.peers[*node].up).then_some(*node);
+                // A message on a trunk outlasts its deadline there, and N1 no longer counts it.
+                let congested = *node != HERE
+                    && !op.no_wait
+                    && self.queued_bytes > self.config.limits.congested_bytes();
+                return (clear && !congested && self.peers[*node].up).then_some(*node);
             }
         };
         let untried = |node| !op.placed.contains(&node) && self.directory.includes(within, node);

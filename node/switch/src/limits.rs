@@ -78,6 +78,11 @@ impl Limits {
         self.memory_bytes / 16
     }
 
+    /// With this much queued on its streams, a node waits to be asked for each specific message.
+    pub(crate) fn congested_bytes(&self) -> usize {
+        self.memory_bytes / 4
+    }
+
     /// A client with this much unread loses further large replies, and is told so.
     pub(crate) fn unread_reply_bytes(&self) -> usize {
         self.memory_bytes / 2
