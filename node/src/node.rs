@@ -1,9 +1,6 @@
 //! What every service of a running node shares.
 
-use std::{
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use tokio::sync::{SetOnce, watch};
 use tonic::{Request, Status};
@@ -34,7 +31,7 @@ pub(crate) struct Node {
     pub(crate) security: Arc<Security>,
     pub(crate) plane: ControlPlane,
     /// There is no switch until the node has joined, and so has an incarnation.
-    pub(crate) hub: OnceLock<Arc<Hub>>,
+    pub(crate) hub: SetOnce<Arc<Hub>>,
     pub(crate) phase: watch::Sender<Phase>,
     pub(crate) events: Events,
     pub(crate) paths: Records,

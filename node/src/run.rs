@@ -3,7 +3,7 @@
 use std::{
     io::Write,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::{Arc, OnceLock},
+    sync::Arc,
     time::Duration,
 };
 
@@ -81,7 +81,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         body_bytes: limits.body_bytes,
         security,
         plane,
-        hub: OnceLock::new(),
+        hub: SetOnce::new(),
         phase: watch::Sender::new(Phase::Starting),
         events,
         paths: trunks::Records::default(),
@@ -225,7 +225,7 @@ async fn start(
         routing.with(|switch, now| switch.set_tables(now, tables));
         publish.send_replace(tables.clone());
     });
-    node.hub.get_or_init(|| hub.clone());
+    _ = node.hub.set(hub.clone());
     tasks.spawn(hub.clone().keep_time());
     tasks.spawn(trunks::dial_all(node.clone(), hub.clone(), tables));
     hub.until(TRUNK_PATIENCE, |switch| switch.unreachable().next().is_none()).await;

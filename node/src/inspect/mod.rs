@@ -261,7 +261,10 @@ impl InspectService for Inspector {
         let (node, request) = (&self.0, request.into_inner());
         let name = name::place(&request.node).map_err(bad_name)?;
         if name != node.name {
-            let answer = self.reach(&name).await?.drain(request).await;
+            let mut peer = self.reach(&name).await?;
+            // A node's own events end with it.
+            tracing::info!(event = "drain", "{name} is draining, as asked here");
+            let answer = peer.drain(request).await;
             return self.heard(&name, answer).map(Response::new);
         }
         // A second request only waits for the drain that is under way.

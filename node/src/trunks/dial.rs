@@ -19,7 +19,7 @@ use futures_util::{
 use tokio::{
     sync::watch,
     task::JoinSet,
-    time::{Instant, sleep, timeout},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 use tokio_util::task::AbortOnDropHandle;
 use tonic::transport::Channel;
@@ -196,14 +196,23 @@ impl Dialler {
             let mut retry = FIRST_RETRY;
             loop {
                 match self.open(path).await {
-                    Ok(opened) => return opened,
+                    Ok(opened) => return (rank, opened),
                     Err(why) => self.note_failure(path, &why),
                 }
                 sleep(retry.mul_f32(rand::random_range(0.5..1.0))).await;
                 retry = LONGEST_RETRY.min(retry * 2);
             }
         });
-        first(attempts).await
+        let mut attempts: FuturesUnordered<_> = attempts.collect();
+        let Some(mut best) = attempts.next().await else { return pending().await };
+        // When the other node starts, all its paths come up together.
+        let grace = Instant::now() + HEAD_START;
+        while best.0 > 0
+            && let Ok(Some(other)) = timeout_at(grace, attempts.next()).await
+        {
+            best = std::cmp::min_by_key(best, other, |(rank, _)| *rank);
+        }
+        best.1
     }
 
     /// Returns when a trunk should leave its path: with a better one, or since the table says so.

@@ -73,7 +73,9 @@ impl TrunkService for Trunks {
         &self,
         request: Request<ProbeRequest>,
     ) -> Result<Response<ProbeResponse>, Status> {
-        self.0.hub()?;
+        // A node is in the tables a moment before it has its switch.
+        _ = tokio::time::timeout(HELLO_TIMEOUT / 2, self.0.hub.wait()).await;
+        self.0.hub().map_err(|failure| Status::unavailable(failure.message))?;
         let route = request.into_inner().route.unwrap_or_default();
         paths::admit(&self.0.plane.tables(), &self.0.name, &route)
             .map_err(Status::failed_precondition)?;

@@ -109,8 +109,8 @@ pub struct Switch {
     dirty: BTreeSet<ClassId>,
     /// Bytes that sessions and trunks have yet to send, or to have acknowledged.
     queued_bytes: usize,
-    /// The next check of the trunks sends heartbeats.
-    beat: bool,
+    /// When heartbeats are next due.
+    beat_at: Instant,
     timers: Timers,
     effects: VecDeque<Effect>,
 }
@@ -139,7 +139,7 @@ impl Switch {
             announcements: advert::Announcements::default(),
             dirty: BTreeSet::new(),
             queued_bytes: 0,
-            beat: false,
+            beat_at: now,
             timers,
             effects: VecDeque::new(),
         }

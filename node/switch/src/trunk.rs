@@ -17,11 +17,13 @@ use crate::{Effect, Switch, outbox::Outbox, peer::NodeIx, timers::Timer};
 
 const VERSION: u32 = 1;
 
-/// How often trunks are checked. Every other check sends heartbeats.
+const HEARTBEAT: Duration = Duration::from_millis(500);
+
+/// The longest time between checks of the trunks, and so the longest that an acknowledgement waits.
 pub(crate) const CHECK: Duration = Duration::from_millis(250);
 
-/// After two missed heartbeats the links are dropped, and work goes elsewhere. With the wait for
-/// a check, that leaves half a second to be on another path within two.
+/// After two missed heartbeats the links are dropped, and work goes elsewhere. That leaves time to
+/// be on another path within two seconds.
 const SILENCE: Duration = Duration::from_millis(1250);
 
 /// Having received this much, a lane acknowledges it without waiting for traffic of its own.
@@ -383,8 +385,10 @@ impl Switch {
 
     /// Sends heartbeats and overdue acknowledgements, and notices silence.
     pub(crate) fn check_trunks(&mut self) {
-        self.timers.set(self.now + CHECK, Timer::Trunks);
-        self.beat = !self.beat;
+        let (beat, mut next) = (self.now >= self.beat_at, self.now + CHECK);
+        if beat {
+            self.beat_at = self.now + HEARTBEAT;
+        }
         for node in 1..self.peers.len() {
             let trunk = &self.peers[node].trunk;
             if !trunk.alive {
@@ -395,16 +399,20 @@ impl Switch {
                 continue;
             }
             let silent = self.now >= trunk.heard_at + SILENCE;
+            if !silent {
+                next = next.min(trunk.heard_at + SILENCE);
+            }
             for lane in Lane::ALL {
                 let state = &mut self.peers[node].trunk.lanes[lane as usize];
                 if silent && state.greeted {
                     self.drop_link(node, lane);
-                } else if (lane == Lane::Urgent && self.beat) || state.untold_bytes > 0 {
+                } else if (lane == Lane::Urgent && beat) || state.untold_bytes > 0 {
                     state.must_speak = true;
                     self.wake_lane(node, lane);
                 }
             }
             self.update_reach(node);
         }
+        self.timers.set(next.min(self.beat_at), Timer::Trunks);
     }
 }

@@ -8,6 +8,7 @@ mod cluster;
 mod command;
 mod connection;
 mod http;
+mod load;
 mod node;
 mod port;
 mod proxy;
@@ -15,6 +16,6 @@ mod raw;
 mod sandbox;
 
 pub(crate) use self::{
-    check::*, cluster::Cluster, command::*, connection::*, node::Node, port::Port, proxy::Proxy,
-    raw::Raw, sandbox::Sandbox,
+    check::*, cluster::Cluster, command::*, connection::*, load::Load, node::Node, port::Port,
+    proxy::Proxy, raw::Raw, sandbox::Sandbox,
 };

@@ -81,6 +81,18 @@ impl Node {
         self.start().await;
     }
 
+    /// Removes its data directory.
+    pub(crate) fn wipe(&self) {
+        std::fs::remove_dir_all(self.sandbox.path(&self.name)).unwrap();
+    }
+
+    /// One field of each object that a verb lists, as text.
+    pub(crate) async fn column(&self, verb: &str, field: &str) -> Vec<String> {
+        let listed = self.run(&format!("{verb} -o json")).await.json();
+        let values = listed.as_array().unwrap().iter().map(|object| &object[field]);
+        values.map(|value| value.as_str().map_or_else(|| value.to_string(), String::from)).collect()
+    }
+
     /// A verb, run through this node with no credential.
     pub(crate) fn run_anonymously(&self, arguments: &str) -> Command {
         self.sandbox.command(arguments).env("TRUNKLINE_SERVER", self.listen.to_string())
@@ -127,7 +139,7 @@ impl Node {
         InspectServiceClient::new(self.transport().await)
     }
 
-    pub(super) async fn view(&self) -> api::StatusResponse {
+    pub(crate) async fn view(&self) -> api::StatusResponse {
         let request = api::StatusRequest { local: true };
         soon(self.inspect().await.status(request)).await.unwrap().into_inner()
     }

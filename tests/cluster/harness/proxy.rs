@@ -1,20 +1,35 @@
-//! A TCP proxy to put before a node's NAD, so that its trunks can be cut.
+//! A TCP proxy to put before a node's NAD, so that its trunks can be cut or silenced.
+
+use std::{fs, io};
 
 use tokio::{
-    io::copy_bidirectional,
-    net::{TcpListener, TcpStream},
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{ReadHalf, WriteHalf},
+    },
     sync::watch,
     task::JoinSet,
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Node, Port};
+use super::{KIB, Node, Port, until};
 
 /// The node with the lower name dials, so this carries the trunks from all nodes before its own.
 pub(crate) struct Proxy {
     pub(crate) address: String,
     open: watch::Sender<bool>,
+    flow: watch::Sender<Flow>,
     _task: AbortOnDropHandle<()>,
+}
+
+/// What is held back. Its connections stay open, and hear nothing.
+#[derive(Default)]
+struct Flow {
+    /// The bytes that may yet pass.
+    allowance: Option<usize>,
+    /// The operating system process from which nothing passes.
+    barred: Option<u32>,
 }
 
 impl Proxy {
@@ -25,12 +40,20 @@ impl Proxy {
         proxy
     }
 
+    /// Gives a node one more NAD, behind a new proxy. All its NADs must have one.
+    pub(crate) async fn beside(node: &mut Node, port: &Port) -> Self {
+        let proxy = Self::to(port).await;
+        node.flags += &format!(" --nad {port} --advertise {}", proxy.address);
+        proxy
+    }
+
     pub(crate) async fn to(target: &Port) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
-        let open = watch::Sender::new(true);
-        let task = tokio::spawn(relay(listener, target.to_string(), open.subscribe()));
-        Self { address, open, _task: AbortOnDropHandle::new(task) }
+        let (open, flow) = (watch::Sender::new(true), watch::Sender::default());
+        let task =
+            tokio::spawn(relay(listener, target.to_string(), open.subscribe(), flow.clone()));
+        Self { address, open, flow, _task: AbortOnDropHandle::new(task) }
     }
 
     /// Breaks every connection, losing what is on its way, and lets no new one through.
@@ -38,27 +61,93 @@ impl Proxy {
         self.open.send_replace(false);
     }
 
+    /// Lets about so many bytes through, and then falls silent.
+    pub(crate) fn silence_after(&self, bytes: usize) {
+        self.flow.send_modify(|flow| flow.allowance = Some(bytes));
+    }
+
+    pub(crate) async fn fallen_silent(&self) {
+        until(async || self.flow.borrow().allowance == Some(0)).await;
+    }
+
+    /// Falls silent on the connections that one node makes.
+    pub(crate) fn bar(&self, node: &Node) {
+        self.flow.send_modify(|flow| flow.barred = Some(node.process().pid()));
+    }
+
     pub(crate) fn mend(&self) {
-        self.open.send_replace(true);
+        self.open.send_if_modified(|open| !std::mem::replace(open, true));
+        self.flow.send_replace(Flow::default());
     }
 }
 
-async fn relay(listener: TcpListener, target: String, mut open: watch::Receiver<bool>) {
+async fn relay(
+    listener: TcpListener,
+    target: String,
+    mut open: watch::Receiver<bool>,
+    flow: watch::Sender<Flow>,
+) {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
             Ok(()) = open.changed() => connections.shutdown().await,
             Ok((near, _)) = listener.accept() => {
                 if *open.borrow() {
-                    connections.spawn(join(near, target.clone()));
+                    connections.spawn(join(near, target.clone(), flow.clone()));
                 }
             }
         }
     }
 }
 
-async fn join(mut near: TcpStream, target: String) -> std::io::Result<(u64, u64)> {
+async fn join(mut near: TcpStream, target: String, flow: watch::Sender<Flow>) -> io::Result<()> {
     let mut far = TcpStream::connect(target).await?;
     near.set_nodelay(true).and(far.set_nodelay(true))?;
-    copy_bidirectional(&mut near, &mut far).await
+    let ports = (near.peer_addr()?.port(), near.local_addr()?.port());
+    let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
+    tokio::try_join!(pump(from_near, to_far, ports, &flow), pump(from_far, to_near, ports, &flow))?;
+    Ok(())
+}
+
+async fn pump(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    ports: (u16, u16),
+    flow: &watch::Sender<Flow>,
+) -> io::Result<()> {
+    let (mut buffer, mut changes) = (vec![0; 256 * KIB], flow.subscribe());
+    let (mut checked, mut is_barred) = (None, false);
+    loop {
+        let length = from.read(&mut buffer).await?;
+        let passes = |flow: &Flow| {
+            if std::mem::replace(&mut checked, flow.barred) != flow.barred {
+                is_barred = flow.barred.is_some_and(|pid| has_dialled(pid, ports));
+            }
+            !is_barred && flow.allowance != Some(0)
+        };
+        changes.wait_for(passes).await.map(drop).map_err(io::Error::other)?;
+        flow.send_if_modified(|flow| {
+            flow.allowance = flow.allowance.map(|bytes| bytes.saturating_sub(length));
+            false
+        });
+        if length == 0 {
+            return to.shutdown().await;
+        }
+        to.write_all(&buffer[..length]).await?;
+    }
+}
+
+/// Whether a process owns the connection between two ports. On loopback, no address tells.
+fn has_dialled(pid: u32, (from, to): (u16, u16)) -> bool {
+    let find = |_| {
+        let table = fs::read_to_string("/proc/net/tcp").unwrap();
+        let mut rows = table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
+        let is_port = |end: &str, port| end.ends_with(&format!(":{port:04X}"));
+        let row = rows.find(|row| is_port(row[1], from) && is_port(row[2], to))?;
+        Some(format!("socket:[{}]", row[9]))
+    };
+    // The kernel may skip a row while others come and go.
+    let Some(socket) = (0..5).find_map(find) else { return false };
+    let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+    files.flat_map(|file| fs::read_link(file.path())).any(|file| file.as_os_str() == &*socket)
 }

@@ -41,8 +41,8 @@ fn every_promise_holds() {
     let hard_cases = "SUCCESSFUL RESCINDED MESSAGE_TOO_LONG BAD_INCARNATION BAD_INSTANCE \
         BAD_GENERIC_NAME MUST_RESYNC ALARM_NOT_ACCEPTED NO_RECEIVE_PENDING TIMEOUT_EXCEEDED \
         DESTINATION_QUEUE_FULL NO_RESOURCES_TO_START DESTINATION_HOST_DIED DUPLICATE_CONNECTION \
-        WORKER_FAILED PROCESS_DIED START_FAILED CLASS_DISABLED LID_DISABLED NO_PATH \
-        blocks cancellations declines hand-overs launches";
+        WORKER_FAILED PROCESS_DIED START_FAILED CLASS_DISABLED LID_DISABLED NO_PATH SHUTTING_DOWN \
+        blocks cancellations declines drains hand-overs launches";
     for case in hard_cases.split_whitespace().filter(|_| seeds.end - seeds.start >= USUAL_SEEDS.end)
     {
         assert!(totals.contains_key(case), "no run reached {case}");

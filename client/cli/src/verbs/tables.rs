@@ -169,12 +169,22 @@ impl Import {
             let (name, bytes) = read(path, "an RHF table file").await?;
             files.push(import::File::parse(name, host, &bytes)?);
         }
-        let (rows, notes) = import::rows(&files)?;
+        let (mut rows, notes) = import::rows(&files)?;
         notes.iter().for_each(|text| note(format!("note: {text}")));
         if self.apply || self.dry_run {
+            let admin = self.connect.admin().await?;
+            let known = admin.tables(false).await?.lids;
+            // A file may disable a LID without saying which nodes it has.
+            for row in &mut rows {
+                if let row::Kind::Lid(lid) = row
+                    && lid.nodes.is_empty()
+                    && let Some(known) = known.iter().find(|known| known.name == lid.name)
+                {
+                    lid.nodes.clone_from(&known.nodes);
+                }
+            }
             let puts = rows.into_iter().map(|row| change::Kind::Put(Row { kind: Some(row) }));
-            let applied =
-                self.connect.admin().await?.apply(super::rows::request(puts, self.dry_run)).await?;
+            let applied = admin.apply(super::rows::request(puts, self.dry_run)).await?;
             return show(&applied, self.dry_run, &self.format).await;
         }
         if self.format.is_json() {
