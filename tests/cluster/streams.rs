@@ -120,10 +120,7 @@ async fn forward_starts_a_tcp_server_on_another_node_which_retires_when_idle() {
     cluster[1].run("call web x").await.fails(1, &["only connections"]);
 
     cluster[1].run("class disable web").await.ok();
-    let turned_away = exchange(TcpStream::connect(&address).await.unwrap(), b"").await;
-    assert!(matches!(
-        turned_away.unwrap_err().kind(),
-        ErrorKind::ConnectionReset | ErrorKind::NotConnected
-    ));
+    let turned_away = soon(async { TcpStream::connect(&address).await?.read_u8().await }).await;
+    assert_eq!(turned_away.unwrap_err().kind(), ErrorKind::ConnectionReset);
     forward.says("CLASS_DISABLED").await;
 }
