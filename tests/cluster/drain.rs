@@ -17,7 +17,7 @@ async fn begin_drain(node: &Node) {
 #[tokio::test]
 async fn each_node_is_drained_in_turn_under_load_and_no_call_fails() {
     let mut cluster = Cluster::of(3).await;
-    cluster.class("pooled --max 2", "cat").await;
+    cluster.class("pooled --max 2 --mode lines", "cat").await;
     // Each of these classes has no row, and one worker. One needs the other for every call.
     let mut workers = JoinSet::new();
     let inner = cluster.client_of(&[1, 2, 3]).await.materialize("inner").slots(4).await.unwrap();
@@ -29,8 +29,9 @@ async fn each_node_is_drained_in_turn_under_load_and_no_call_fails() {
         async move { Ok(client.call("inner", request.body.clone()).await?.body) }
     };
     workers.spawn(async move { outer.run(nested).await });
-    let _served =
-        cluster[1].serve(&format!("served --server {}", cluster.servers(&[3, 2, 1])), "cat").await;
+    let _served = cluster[1]
+        .serve(&format!("served --lines --server {}", cluster.servers(&[3, 2, 1])), "cat")
+        .await;
     let mut load = Load::default();
     for order in [[1, 2, 3], [2, 3, 1], [3, 1, 2]] {
         let client = cluster.client_of(&order).await;
@@ -49,7 +50,6 @@ async fn each_node_is_drained_in_turn_under_load_and_no_call_fails() {
         }
         let exit = cluster[n].exit().await;
         mentions(exit.ok() + &exit.stderr, &["cut off: 0"]);
-        println!("{}", exit.stderr); //DEBUG
         load.goes_on().await;
         cluster[n].start().await;
         cluster.linked().await;

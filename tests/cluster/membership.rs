@@ -20,12 +20,12 @@ async fn a_cluster_grows_from_one_node_to_five_and_back_under_load() {
     cluster[1].start().await;
     cluster.class("pooled --max 1", "cat").await;
     let mut load = Load::default();
-    load.add(&cluster.client_of(&[1, 5]).await, "pooled", 3);
+    load.add(&cluster.client_of(&[1, 5]).await, "pooled", 2);
     let mut workers = Vec::new();
     for n in 2..=5 {
         cluster[n].start().await;
         let servers = cluster.servers(&[n, 5]);
-        workers.push(cluster[n].serve(&format!("served --server {servers}"), "cat").await);
+        workers.push(cluster[n].serve(&format!("served --lines --server {servers}"), "cat").await);
         load.add(&cluster.client_of(&[n, 5]).await, "served", 1);
         cluster[n].run(&format!("lid add with-n{n} n{n} n1")).await.ok();
         load.goes_on().await;

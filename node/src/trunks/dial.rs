@@ -91,16 +91,17 @@ pub(crate) async fn dial_all(
 /// Describes the paths that this node dials, and measures the round trip of each that answers.
 pub(crate) async fn survey(node: &Node) -> Vec<Path> {
     let paths = paths::dialled_by(&node.plane.tables(), &node.name);
-    let surveys = paths.into_iter().map(async |mut path| {
+    // Every connection is made before any is timed, or the handshakes would be timed too.
+    let connections = paths.iter().map(async |path| {
+        let mut client = paths::is_usable(path).then(|| connect(node, path))?;
+        Some(probe(&mut client, path, PROMPTLY).await.map(|_| client))
+    });
+    let connections = join_all(connections).await;
+    let surveys = paths.into_iter().zip(connections).map(async |(mut path, connection)| {
         let record = node.paths.of(&path);
-        if paths::is_usable(&path) {
-            let mut client = connect(node, &path);
-            // The first probe also makes the connection.
-            let measured = async {
-                probe(&mut client, &path, PROMPTLY).await?;
-                probe(&mut client, &path, PROMPTLY / 2).await
-            };
-            let measured = measured.await.inspect_err(|why| _ = record.fail(why));
+        if let Some(connection) = connection {
+            let measured = async { probe(&mut connection?, &path, PROMPTLY / 2).await }.await;
+            let measured = measured.inspect_err(|why| _ = record.fail(why));
             path.round_trip_us = measured.as_ref().ok().map(|time| time.as_micros() as u64);
             path.set_state(if measured.is_ok() { PathState::Standby } else { PathState::Down });
         }
@@ -219,7 +220,12 @@ impl Dialler {
     async fn outdo(&self, path: &Path, choices: &mut watch::Receiver<Vec<Path>>) -> Option<Opened> {
         loop {
             let mut better = choices.borrow_and_update().clone();
-            better.truncate(better.iter().position(|choice| is_same(choice, path))?);
+            match better.iter().position(|choice| is_same(choice, path)) {
+                Some(rank) => better.truncate(rank),
+                None if better.is_empty() => return None,
+                // The old path carries on for a moment, so that the trunk is not left without one.
+                None => return timeout(PROMPTLY, self.first_to_answer(&better)).await.ok(),
+            }
             tokio::select! {
                 opened = first(better.iter().map(|path| self.once_stable(path))) => return Some(opened),
                 changed = choices.changed() => {

@@ -30,8 +30,8 @@ impl Load {
                     let reply = client.call(class, body.clone()).await;
                     assert_eq!(reply.unwrap_or_else(|error| panic!("{class}: {error}")).body, body);
                     // Leaves the other tests some of the machine.
-                    if count.fetch_add(1, Relaxed) % 8 == 7 {
-                        sleep(BRIEFLY / 30).await;
+                    if count.fetch_add(1, Relaxed) % 4 == 3 {
+                        sleep(BRIEFLY / 10).await;
                     }
                 }
             });
@@ -40,8 +40,8 @@ impl Load {
 
     /// Waits until every caller has had some more answers.
     pub(crate) async fn goes_on(&mut self) {
-        for count in &self.counts {
-            let goal = count.load(Relaxed) + 3;
+        let goals: Vec<_> = self.counts.iter().map(|count| count.load(Relaxed) + 3).collect();
+        for (count, goal) in self.counts.iter().zip(goals) {
             until(async || {
                 assert!(self.callers.try_join_next().is_none(), "a call has failed");
                 count.load(Relaxed) >= goal

@@ -61,7 +61,7 @@ pub(super) fn parse(text: &str) -> Result<Line, String> {
         keyed(rest, "LID", "AT").map(Line::Nlid)
     } else if let Some(name) = value(first, "LID") {
         deadstart(name, rest)
-    } else if first.eq_ignore_ascii_case(second) {
+    } else if !first.is_empty() && first.eq_ignore_ascii_case(second) {
         let lids = rest.iter().filter(|field| !field.is_empty()).map(|lid| id(lid));
         Ok(Line::Lids { pid: id(first)?, lids: lids.collect::<Result<_, _>>()? })
     } else if second.starts_with(|c: char| c.is_ascii_digit()) {

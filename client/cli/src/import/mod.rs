@@ -48,13 +48,15 @@ impl File {
         let lines = (1..).zip(text.trim_end().trim_end_matches('\u{1a}').lines().map(str::trim));
         let lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('*'));
         let mut lines: Vec<_> = lines.map(|(at, text)| (at, text, line::parse(text))).collect();
-        // An LIDCM file starts with a title, which may say anything.
-        let is_lidcm = |text: &str| {
-            text.split_once(',').is_some_and(|(word, _)| {
-                ["npid", "nlid"].contains(&&*word.trim().to_ascii_lowercase())
-            })
+        // An LIDCM file starts with a title, which may say anything that is not a mistyped entry.
+        let is_entry = |text: &str| {
+            let text = text.to_ascii_lowercase();
+            ["npid", "nlid", "id="].iter().any(|word| text.contains(word))
         };
-        if matches!(&lines[..], [(_, title, Err(_)), (_, next, _), ..] if !is_lidcm(title) && is_lidcm(next))
+        if let [(_, title, Err(_)), (_, next, _), ..] = &lines[..]
+            && !is_entry(title)
+            && next.starts_with(['N', 'n'])
+            && is_entry(next)
         {
             drop(lines.remove(0));
         }

@@ -82,6 +82,7 @@ fn what_is_ambiguous_is_refused_by_line_and_cause() {
         (&["A,A,L B."], 1, "not a valid name"),
         (&["title\nNLID,LID=A."], 2, "no PID"),
         (&["NPID,PID=A,ENABLED=NO.\nNLID,LID=B."], 1, "ENABLED=NO"),
+        (&["NPDI,PID=A.\nNPID,PID=B."], 1, "none of RHF's"),
         (&["LID=A,X."], 1, "H (host)"),
         (&["LID=A,H.\nLID=B,H."], 2, "--host"),
         (&["LID=A,H.\nLID=A,D."], 2, "cannot be disabled"),
