@@ -20,6 +20,9 @@ use crate::{
 const TRANSFER_TRIES: usize = 4;
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A busy node may miss one call, which may also have had to connect to it.
+const ROLL_CALLS: usize = 3;
+
 /// Why a change was not made.
 pub(crate) enum Setback {
     NoQuorum(NoQuorum),
@@ -36,7 +39,13 @@ impl From<NoQuorum> for Setback {
 async fn live(shared: &Shared, me: &Envelope) -> Result<Vec<String>, NoQuorum> {
     shared.group.catch_up().await?;
     let tables = shared.tables();
-    let silent = shared.peers.confirm(me, tables.revision).await;
+    let mut silent = shared.peers.confirm(me, tables.revision).await;
+    for _ in 1..ROLL_CALLS {
+        if !silent.is_empty() {
+            let still = shared.peers.confirm(me, tables.revision).await;
+            silent.retain(|name| still.contains(name));
+        }
+    }
     let names = tables.nodes.iter().map(|node| node.name.clone());
     Ok(names.filter(|name| !silent.contains(name)).collect())
 }

@@ -70,8 +70,10 @@ impl World {
                 // A stream that is new to this end goes on from where its last reader stopped.
                 let known = end.arrived.filter(|&(last, _)| last == stream);
                 let expected = known.map_or(history.streams[stream].1, |(_, count)| count);
+                // A slow client may hear of a block after the one that it handed over to has read it.
+                let overtaken = end.leaving && known.is_none() && place < expected;
                 ensure!(
-                    place == expected,
+                    place == expected || overtaken,
                     WholeStreams,
                     "block {place} of stream {stream} came for {expected}"
                 );
