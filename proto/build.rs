@@ -8,6 +8,12 @@ use prost::Message;
 const BOXED: &[&str] = &[
     ".trunkline.v1.Send.connect",
     ".trunkline.v1.Deliver.connect",
+    ".trunkline.v1.Send.run",
+    ".trunkline.v1.Deliver.run",
+    ".trunkline.v1.Reply.run",
+    ".trunkline.v1.Answered.run",
+    ".trunkline.peer.v1.Transfer.run",
+    ".trunkline.peer.v1.Done.run",
     ".trunkline.v1.ClientFrame.kind.meet",
     ".trunkline.v1.NodeFrame.kind.opened",
     ".trunkline.peer.v1.Batch.hello",
@@ -25,6 +31,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(descriptor, protox::compile(public, ["."])?.encode_to_vec())?;
 
     let builder = tonic_prost_build::configure().bytes(".").btree_map(".");
+    let builder = builder.codec_path("crate::codec::Codec");
     let builder = builder
         .extern_path(".trunkline.peer.v1.LinkRequest", "crate::Parcel")
         .extern_path(".trunkline.peer.v1.LinkResponse", "crate::Parcel");

@@ -4,7 +4,7 @@ use std::{io, net::SocketAddr, time::Duration};
 
 use anyhow::anyhow;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, BufReader},
     net::{TcpListener, TcpStream},
     task::JoinSet,
 };
@@ -133,5 +133,10 @@ async fn handshake(
             return Ok(Box::new(socket));
         }
     }
-    Ok(Box::new(tls.accept(socket).await?))
+    Ok(Box::new(tls.accept(beneath_tls(socket)).await?))
+}
+
+/// Rustls reads 4 KiB at a time, which would be as many system calls.
+pub(crate) fn beneath_tls(socket: TcpStream) -> BufReader<TcpStream> {
+    BufReader::with_capacity(32 << 10, socket)
 }

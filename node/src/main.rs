@@ -23,6 +23,11 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use tokio::runtime;
 use trunkline_key::ClusterKey;
 
+/// A node allocates and frees several small things for each message, and large buffers for each
+/// batch, which the system's allocator hands back to the kernel and then faults in again.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Call any program by name, anywhere in a cluster.
 ///
 /// Trunkline gives each message to a process that is free, starts one if there is none, and

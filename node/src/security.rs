@@ -1,7 +1,9 @@
 //! TLS for listeners and trunks, all from the cluster key.
 
-use std::{sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
 use tokio_rustls::{
     TlsAcceptor,
     rustls::{
@@ -15,7 +17,7 @@ use tokio_rustls::{
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 use trunkline_key::{ClusterKey, NodeCertificate, SERVER_NAME};
 
-use crate::listener::{CONNECTION_WINDOW, FRAME_BYTES, STREAM_WINDOW};
+use crate::listener::{CONNECTION_WINDOW, FRAME_BYTES, STREAM_WINDOW, beneath_tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -77,20 +79,22 @@ impl Security {
 
     /// A connection of its own to another node's NAD, made when first used.
     pub(crate) fn dial(&self, address: &str) -> Channel {
-        match self.endpoint(address) {
-            Ok(endpoint) => endpoint.connect_lazy(),
-            // The fault then shows where every other failure to connect does.
-            Err(error) => {
-                let problem = format!("{address:?} cannot be dialled: {error}");
-                let refuse = tower::service_fn(move |_| {
-                    let error = std::io::Error::other(problem.clone());
-                    std::future::ready(Err::<hyper_util::rt::TokioIo<tokio::net::TcpStream>, _>(
-                        error,
-                    ))
-                });
-                Endpoint::from_static("http://localhost").connect_with_connector_lazy(refuse)
+        // A bad address then shows where every other failure to connect does.
+        let (endpoint, target) = match self.endpoint(address) {
+            Ok(endpoint) => (endpoint, Ok(address.to_owned())),
+            Err(error) => (
+                Endpoint::from_static("http://localhost"),
+                Err(format!("{address:?} cannot be dialled: {error}")),
+            ),
+        };
+        endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+            let target = target.clone();
+            async move {
+                let socket = TcpStream::connect(target.map_err(io::Error::other)?).await?;
+                socket.set_nodelay(true)?;
+                io::Result::Ok(TokioIo::new(beneath_tls(socket)))
             }
-        }
+        }))
     }
 
     fn endpoint(&self, address: &str) -> Result<Endpoint, tonic::transport::Error> {
@@ -108,7 +112,6 @@ impl Security {
         };
         Ok(endpoint
             .connect_timeout(CONNECT_TIMEOUT)
-            .tcp_nodelay(true)
             .http2_keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
             .initial_stream_window_size(STREAM_WINDOW)

@@ -2,14 +2,17 @@
 //!
 //! The `.proto` files are the API reference.
 
+mod codec;
 mod failure;
 pub mod name;
 mod parcel;
 mod rows;
+mod runs;
 
 pub use generated::v1;
 #[doc(hidden)]
 pub use parcel::Parcel;
+pub use runs::Runs;
 
 /// What nodes say to each other. It is private, and may change in any release.
 #[doc(hidden)]

@@ -96,6 +96,7 @@ impl Switch {
                 Purpose::Connect(end) | Purpose::HandOver(end) => Some(self.joint(end).into()),
                 _ => None,
             },
+            run: None,
         };
         if let Target::Class { class, .. } = op.target {
             self.classes[class].server_mut(node).sent += 1;
@@ -344,7 +345,7 @@ impl Switch {
 
     pub(crate) fn on_transmit(&mut self, node: NodeIx, id: OpId) {
         // Otherwise a `cancel` or the message itself is already on its way to that node.
-        let invited = |op: &&mut Op| op.is_waiting() && op.placed.contains(&node);
+        let invited = |op: &&mut Box<Op>| op.is_waiting() && op.placed.contains(&node);
         let Some(op) = self.origin.ops.get_mut(&id).filter(invited) else { return };
         (op.sponsor, op.orphaned_at) = (None, None);
         let placed = std::mem::take(&mut op.placed);

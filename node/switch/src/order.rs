@@ -90,7 +90,7 @@ impl Switch {
         }
         for other in later {
             let stopped = |other: &Op| other.is_waiting() && stops(other.behind, other.order);
-            if self.origin.ops.get(&other).is_some_and(stopped) {
+            if self.origin.ops.get(&other).is_some_and(|other| stopped(other)) {
                 self.fail(other, must_resync(&name.to_string()));
             }
         }

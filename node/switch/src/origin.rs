@@ -3,6 +3,7 @@
 
 use std::{
     collections::BTreeSet,
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -31,17 +32,18 @@ pub(crate) type OpId = u64;
 /// What the records of a send take in memory, beside its message.
 const OP_BYTES: usize = 512;
 
-/// Most sends end well within this, and so never cost a timer.
-const YOUTH: Duration = Duration::from_millis(20);
+/// A send gets its timer after one or two of these periods. Most end sooner, and never cost one.
+const YOUTH: Duration = Duration::from_millis(50);
 
 /// A reply up to this size is passed on whatever the budget: a refusal would be no smaller.
 pub(crate) const SMALL_BYTES: usize = 1 << 10;
 
 #[derive(Default)]
 pub(crate) struct Origin {
-    pub(crate) ops: FxHashMap<OpId, Op>,
-    /// Ops up to this one have timers, or have ended. `None` while no op lacks a timer.
-    timed_up_to: Option<OpId>,
+    /// Boxed, so that the table stays small enough for the cache.
+    pub(crate) ops: FxHashMap<OpId, Box<Op>>,
+    /// The ops that get timers when this period ends. `None` while no op lacks one.
+    young: Option<Range<OpId>>,
     /// What waits for specific processes. Each class keeps its own.
     pub(crate) backlogs: FxHashMap<Arc<SpecificName>, Backlog>,
     pub(crate) bytes: usize,
@@ -158,9 +160,11 @@ impl Switch {
                 } else {
                     Order::Unspecified
                 };
-                let op = self.new_op(session, sender, send.id, purpose, target, send.timeout_ms);
-                let api::Send { body, headers, no_wait, .. } = send;
-                let op = self.begin(Op { body, headers, size, no_wait, order, ..op });
+                let mut op =
+                    self.new_op(session, sender, send.id, purpose, target, send.timeout_ms);
+                (op.body, op.headers, op.size) = (send.body, send.headers, size);
+                (op.no_wait, op.order) = (send.no_wait, order);
+                let op = self.begin(op);
                 self.route(op);
             }
             Err(failure) => {
@@ -249,8 +253,8 @@ impl Switch {
         purpose: Purpose,
         target: Target,
         timeout_ms: u32,
-    ) -> Op {
-        Op {
+    ) -> Box<Op> {
+        Box::new(Op {
             sender,
             session,
             id,
@@ -260,7 +264,7 @@ impl Switch {
             headers: Headers::new(),
             size: 0,
             deadline: self.now + timeout(timeout_ms),
-            timed: timeout(timeout_ms) <= YOUTH,
+            timed: timeout(timeout_ms) <= 3 * YOUTH,
             no_wait: false,
             order: Order::Unspecified,
             behind: Order::Unspecified,
@@ -268,11 +272,11 @@ impl Switch {
             placed: Vec::new(),
             sponsor: None,
             orphaned_at: None,
-        }
+        })
     }
 
     /// Enters an op in the books. `end` undoes exactly this.
-    pub(crate) fn begin(&mut self, op: Op) -> OpId {
+    pub(crate) fn begin(&mut self, op: Box<Op>) -> OpId {
         let id = self.next_serial();
         match op.purpose {
             Purpose::HandOver(_) => {}
@@ -287,8 +291,8 @@ impl Switch {
         }
         if op.timed {
             self.timers.set(op.deadline, Timer::Op(id));
-        } else if self.origin.timed_up_to.is_none() {
-            self.origin.timed_up_to = Some(id - 1);
+        } else if self.origin.young.is_none() {
+            self.origin.young = Some(id..id + 1);
             self.timers.set(self.now + YOUTH, Timer::YoungOps);
         }
         self.origin.bytes += op.size + OP_BYTES;
@@ -297,7 +301,7 @@ impl Switch {
     }
 
     /// Takes an op out of the books, and gives up its places.
-    pub(crate) fn end(&mut self, id: OpId) -> Option<Op> {
+    pub(crate) fn end(&mut self, id: OpId) -> Option<Box<Op>> {
         let op = self.origin.ops.remove(&id)?;
         self.leave_stage(id, op.stage, &op.target, op.size);
         match op.purpose {
@@ -311,7 +315,7 @@ impl Switch {
         if let Target::Class { class: id, .. } = op.target {
             let class = &mut self.classes[id];
             class.ops -= 1;
-            if class.ops == 0 && class.row.is_none() {
+            if class.ops == 0 && class.servers.is_empty() {
                 self.dirty.insert(id);
             }
         }
@@ -327,28 +331,25 @@ impl Switch {
         Some(op)
     }
 
-    /// Gives timers to the ops that have outlived their youth.
+    /// Gives timers to the ops that have lasted a whole period.
     pub(crate) fn time_young_ops(&mut self) {
-        let Some(timed) = self.origin.timed_up_to.take() else { return };
-        // Look through whichever is shorter: the numbers given out since, or the ops alive.
-        let young = if self.serial - timed < self.origin.ops.capacity() as u64 {
-            (timed + 1..=self.serial).collect()
-        } else {
-            self.origin.select(|op| !op.timed)
-        };
-        for id in young {
-            let Some(op) = self.origin.ops.get_mut(&id).filter(|op| !op.timed) else { continue };
+        let Some(young) = self.origin.young.take() else { return };
+        for (&id, op) in self.origin.ops.iter_mut().filter(|(id, _)| young.contains(id)) {
             op.timed = true;
             self.timers.set(op.deadline, Timer::Op(id));
             op.body = crate::outbox::unpinned(&op.body);
         }
+        if self.serial >= young.end {
+            self.origin.young = Some(young.end..self.serial + 1);
+            self.timers.set(self.now + YOUTH, Timer::YoungOps);
+        }
     }
 
     pub(crate) fn on_done(&mut self, node: NodeIx, done: wire::Done) {
-        let wire::Done { op, by, body, headers, accepted } = done;
+        let wire::Done { op, by, body, headers, accepted, .. } = done;
         let op = self.end(op);
         if let Some(joint) = accepted {
-            return self.on_accepted(node, op, by, &joint);
+            return self.on_accepted(node, op.map(|op| op.purpose), by, &joint);
         }
         let Some(op) = op else { return self.destination.late_replies += 1 };
         let size = message_size(&body, &headers);
@@ -364,7 +365,7 @@ impl Switch {
             let failure = Failure::new(Disposition::DestinationQueueFull, Delivered::Yes, message);
             return self.emit_failed(op.session, op.id, failure);
         }
-        let answered = api::Answered { id: op.id, by, body, headers };
+        let answered = api::Answered { id: op.id, by, body, headers, run: None };
         self.emit(op.session, node_frame::Kind::Answered(answered));
     }
 

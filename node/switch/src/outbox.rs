@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use trunkline_proto::{message_size, peer as wire, v1 as api};
+use trunkline_proto::{Runs, message_size, peer as wire, v1 as api};
 
 /// Large enough to spread the cost of a write; small enough that an alarm soon gets its turn.
 const BATCH_BYTES: usize = 256 << 10;
@@ -27,22 +27,27 @@ pub(crate) struct Outbox<F> {
     /// The length of the last batch: the best guess at the next.
     last_length: usize,
     pub(crate) bytes: usize,
+    /// Its reader takes runs.
+    pub(crate) runs: bool,
 }
 
 impl<F> Default for Outbox<F> {
     fn default() -> Self {
-        Self { chunks: VecDeque::new(), spare: Vec::new(), last_length: 0, bytes: 0 }
+        Self { chunks: VecDeque::new(), spare: Vec::new(), last_length: 0, bytes: 0, runs: false }
     }
 }
 
-impl<F: Payload> Outbox<F> {
+impl<F: Payload + Runs> Outbox<F> {
     /// Returns the bytes added.
-    pub(crate) fn push(&mut self, frame: F) -> usize {
+    pub(crate) fn push(&mut self, mut frame: F) -> usize {
         let bytes = weight(&frame);
         self.bytes += bytes;
         match self.chunks.back_mut() {
             Some(chunk) if chunk.bytes + bytes <= BATCH_BYTES => {
-                chunk.frames.push(frame);
+                if !(self.runs && chunk.frames.last_mut().is_some_and(|last| last.join(&mut frame)))
+                {
+                    chunk.frames.push(frame);
+                }
                 chunk.bytes += bytes;
             }
             _ => {

@@ -3,7 +3,10 @@
 use std::time::Instant;
 
 use rustc_hash::FxHashMap;
-use trunkline_proto::v1::{self as api, Disposition, Failure, node_frame};
+use trunkline_proto::{
+    Runs,
+    v1::{self as api, Disposition, Failure, node_frame},
+};
 
 use crate::{
     Effect, Switch, connection::EndId, debug::Taps, origin::OpId, outbox::Outbox,
@@ -73,6 +76,7 @@ impl Switch {
             max_body_bytes: limits.body_bytes.try_into().unwrap_or(u32::MAX),
             max_pending: limits.pending.count.try_into().unwrap_or(u32::MAX),
             max_pending_bytes: limits.pending.bytes as u64,
+            reads_runs: true,
         };
         self.input(now, |switch| switch.emit_urgent(session, node_frame::Kind::Welcome(welcome)));
         Ok(session)
@@ -91,10 +95,17 @@ impl Switch {
         frames: Vec<api::ClientFrame>,
     ) -> Result<(), Violation> {
         self.input(now, |switch| {
-            let result = frames.into_iter().try_for_each(|frame| {
-                switch.client_frame(session, frame)?;
-                switch.pump();
-                Ok(())
+            let result = frames.into_iter().try_for_each(|frames| {
+                if !frames.has_sound_run() {
+                    return Err(Violation(
+                        "a run needs a valid address, and a body for each id".into(),
+                    ));
+                }
+                frames.split(|frame| {
+                    switch.client_frame(session, frame)?;
+                    switch.pump();
+                    Ok(())
+                })
             });
             result.inspect_err(|_| switch.drop_session(session))
         })
@@ -134,7 +145,10 @@ impl Switch {
             Kind::Refuse(refuse) => self.refuse(id, refuse)?,
             Kind::Offer(offer) => self.offer(id, offer),
             Kind::Signal(signal) => self.signal(id, signal),
-            Kind::Materialize(materialize) => self.materialize(id, materialize)?,
+            Kind::Materialize(materialize) => {
+                self.sessions[id].outbox.runs |= materialize.reads_runs;
+                self.materialize(id, materialize)?;
+            }
             Kind::StopMe(stop) => self.stop_me(id, stop),
             Kind::Rescind(rescind) => self.rescind(id, rescind.id),
             Kind::Resync(resync) => self.resync(id, &resync),

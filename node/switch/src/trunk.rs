@@ -11,9 +11,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use trunkline_proto::peer as wire;
+use trunkline_proto::{Runs, peer as wire};
 
-use crate::{Effect, Switch, outbox::Outbox, peer::NodeIx, timers::Timer};
+use crate::{
+    Effect, Switch,
+    outbox::{Outbox, weight},
+    peer::NodeIx,
+    timers::Timer,
+};
 
 const VERSION: u32 = 1;
 
@@ -199,15 +204,20 @@ impl Switch {
             let lane = switch.lane(link)?;
             let freed = lane.acknowledge(batch.received);
             lane.received += batch.frames.len() as u64;
-            lane.untold_bytes += batch.frames.iter().map(crate::outbox::weight).sum::<usize>();
+            switch.queued_bytes -= freed;
+            let mut bytes = 0;
+            for frames in batch.frames {
+                frames.for_each(|frame| {
+                    bytes += weight(&frame);
+                    switch.peer_frame(link.node, frame);
+                    switch.pump();
+                });
+            }
+            let lane = switch.lane(link)?;
+            lane.untold_bytes += bytes;
             if lane.untold_bytes >= ACK_BYTES {
                 lane.must_speak = true;
                 switch.wake_lane(link.node, link.lane);
-            }
-            switch.queued_bytes -= freed;
-            for frame in batch.frames {
-                switch.peer_frame(link.node, frame);
-                switch.pump();
             }
             Ok(())
         })
@@ -364,6 +374,7 @@ impl Switch {
         let peer = &mut self.peers[node];
         peer.incarnation = incarnation;
         (peer.trunk.alive, peer.trunk.whole_at) = (true, self.now);
+        peer.trunk.lanes[Lane::Messages as usize].outbox.runs = true;
         self.introduce(node);
     }
 

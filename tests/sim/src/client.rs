@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use bytes::Bytes;
+use trunkline_proto::Runs;
 use trunkline_proto::v1::{
     self as api, Disposition, Order, client_frame::Kind as Say, node_frame::Kind as Hear,
 };
@@ -97,6 +98,7 @@ impl World {
                 class: class.into(),
                 slots: slots as u32,
                 open_inbox: inbox_open,
+                reads_runs: self.dice.one_in(2),
             }));
             client.processes.push(Process {
                 index,
@@ -148,8 +150,12 @@ impl World {
             message.deadline = self.now + Duration::from_millis(timeout_ms.into());
         }
         if count > 0 {
-            let frames =
-                said.into_iter().map(|kind| api::ClientFrame { kind: Some(kind) }).collect();
+            let mut frames: Vec<api::ClientFrame> = Vec::new();
+            for mut frame in said.into_iter().map(|kind| api::ClientFrame { kind: Some(kind) }) {
+                if !frames.last_mut().is_some_and(|last| last.join(&mut frame)) {
+                    frames.push(frame);
+                }
+            }
             let result =
                 self.with(node, |switch, now| switch.client_frames(now, session, frames))?;
             ensure!(matches!(result, Some(Ok(()))), Soundness, "client {id}: {result:?}");
@@ -159,7 +165,8 @@ impl World {
         }
         let frames = self.with(node, |switch, now| switch.take_frames(now, session))?.flatten();
         self.client(id).woken = frames.is_some();
-        let mut frames = frames.unwrap_or_default();
+        let (runs, mut frames) = (frames.unwrap_or_default(), Vec::new());
+        runs.into_iter().for_each(|run| run.for_each(|frame| frames.push(frame)));
         if let Some(plant) = self.plant {
             plant.on_stream(&mut frames, &mut self.dice);
         }

@@ -265,7 +265,7 @@ impl State {
         };
         let frame = match answer {
             Answer::Reply(body, headers) => match self.check_size(&body, &headers) {
-                Ok(()) => Kind::Reply(Reply { delivery, body, headers, offer, connection: 0 }),
+                Ok(()) => Kind::Reply(Reply { delivery, body, headers, offer, ..Reply::default() }),
                 Err(error) => {
                     refuse(error.disposition(), format!("in the reply, {}", error.message()))
                 }

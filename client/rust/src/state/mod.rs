@@ -24,7 +24,7 @@ use rustc_hash::FxHashMap;
 use slotmap::SlotMap;
 use tokio::sync::Notify;
 use trunkline_proto::{
-    Headers, MAX_HEADER_BYTES, message_size,
+    Headers, MAX_HEADER_BYTES, Runs, message_size,
     v1::{NodeFrame, Welcome, node_frame::Kind},
 };
 
@@ -177,13 +177,14 @@ impl State {
         for kind in frames.into_iter().filter_map(|frame| frame.kind) {
             match kind {
                 Kind::Deliver(deliver) => {
-                    self.delivered(deliver, *now.get_or_insert_with(Instant::now));
+                    let now = *now.get_or_insert_with(Instant::now);
+                    deliver.for_each(|deliver| self.delivered(deliver, now));
                 }
-                Kind::Answered(answered) => {
+                Kind::Answered(answers) => answers.for_each(|answered| {
                     let (body, headers, process) = (answered.body, answered.headers, answered.by);
                     let reply = Reply { body, headers, process };
                     self.succeed(OpKey::of(answered.id), Outcome::Answered(reply));
-                }
+                }),
                 Kind::Succeeded(succeeded) => {
                     let by = Arc::<str>::from(succeeded.by);
                     for id in succeeded.ids {

@@ -10,7 +10,10 @@ use std::{
     time::Instant,
 };
 
-use trunkline_proto::v1::{AttachRequest, ClientFrame, Taken, client_frame::Kind};
+use trunkline_proto::{
+    Runs,
+    v1::{AttachRequest, ClientFrame, Taken, client_frame::Kind},
+};
 
 use super::{Moving, OpKey, State};
 
@@ -65,6 +68,15 @@ impl Outbox {
     }
 }
 
+/// About what a frame takes on the wire. For the common ones, that is quicker than the truth.
+fn size(frame: &Kind) -> usize {
+    match frame {
+        Kind::Send(send) if send.headers.is_empty() => send.body.len() + send.to.len() + 48,
+        Kind::Reply(reply) if reply.headers.is_empty() => reply.body.len() + 48,
+        _ => frame.encoded_len(),
+    }
+}
+
 impl State {
     /// Takes whatever is ready for the stream numbered `epoch`.
     pub(crate) fn poll_batch(
@@ -107,15 +119,14 @@ impl State {
     }
 
     fn cut_batch(&mut self) -> Vec<ClientFrame> {
-        let ready = self.outbox.urgent.len() + self.outbox.bulk.len();
-        let mut frames = Vec::with_capacity(ready.min(2048));
+        let mut frames: Vec<ClientFrame> = Vec::new();
         let (mut bytes, mut now) = (0, None);
         while let Some(item) = self.outbox.urgent.front().or(self.outbox.bulk.front()) {
             let frame = match item {
                 Item::Op(key) => self.ops.get(*key).and_then(|op| op.queued_frame()),
                 Item::Frame(frame) => Some(frame),
             };
-            bytes += frame.map_or(0, Kind::encoded_len);
+            bytes += frame.map_or(0, size);
             if bytes > BATCH_BYTES && !frames.is_empty() {
                 break;
             }
@@ -126,8 +137,10 @@ impl State {
                 Some(Item::Frame(frame)) => Some(frame),
                 None => None,
             };
-            if kind.is_some() {
-                frames.push(ClientFrame { kind });
+            let mut frame = ClientFrame { kind };
+            let last = frames.last_mut().filter(|_| self.welcome.reads_runs);
+            if frame.kind.is_some() && !last.is_some_and(|last| last.join(&mut frame)) {
+                frames.push(frame);
             }
         }
         frames

@@ -154,6 +154,7 @@ impl State {
             class,
             slots,
             open_inbox,
+            reads_runs: true,
         }));
         if entry.armed {
             self.outbox.push_urgent(Kind::ArmAlarms(ArmAlarms { process, armed: true }));

@@ -8,13 +8,7 @@ use trunkline_proto::{
 };
 
 use super::{Direction, End, EndId};
-use crate::{
-    Lane, Switch,
-    destination::OpKey,
-    origin::{Op, Purpose},
-    peer::NodeIx,
-    process::Instance,
-};
+use crate::{Lane, Switch, destination::OpKey, origin::Purpose, peer::NodeIx, process::Instance};
 
 const LARGEST_WINDOW: usize = 1 << 20;
 const SMALLEST_WINDOW: usize = 16 << 10;
@@ -173,15 +167,15 @@ impl Switch {
         }
     }
 
-    /// An offer was accepted; `op` is None if it had ended meanwhile.
+    /// An offer was accepted; `purpose` is None if its op had ended meanwhile.
     pub(crate) fn on_accepted(
         &mut self,
         node: NodeIx,
-        op: Option<Op>,
+        purpose: Option<Purpose>,
         by: String,
         far: &wire::Joint,
     ) {
-        match op.map(|op| op.purpose) {
+        match purpose {
             Some(Purpose::Connect(end)) => self.open_end(end, node, by, far),
             Some(Purpose::HandOver(end)) => self.rebind(end, (node, far.end), by),
             _ => self.signal_far(0, (node, far.end), signal::Kind::Abort(offer_withdrawn())),

@@ -79,6 +79,7 @@ impl Switch {
             specific,
             order,
             connect,
+            run: None,
         };
         self.emit(session, node_frame::Kind::Deliver(frame));
     }
@@ -115,7 +116,7 @@ impl Switch {
     }
 
     pub(crate) fn reply(&mut self, session: SessionId, reply: api::Reply) -> Result<(), Violation> {
-        let api::Reply { delivery: id, body, headers, offer, connection } = reply;
+        let api::Reply { delivery: id, body, headers, offer, connection, .. } = reply;
         let Some(delivery) = self.delivery_of(session, id)? else {
             if connection != 0 {
                 self.emit_failed(session, connection, crate::connection::offer_withdrawn());
@@ -139,7 +140,7 @@ impl Switch {
                 match self.check_reply(node, body.len(), message_size(&body, &headers)) {
                     Ok(()) => {
                         let by = self.process(delivery.process).name.as_ref().into();
-                        let done = wire::Done { op, by, body, headers, accepted: None };
+                        let done = wire::Done { op, by, body, headers, accepted: None, run: None };
                         self.tell(node, Lane::Messages, Kind::Done(done));
                     }
                     Err(failure) => self.tell_undone(node, Lane::Messages, op, failure),

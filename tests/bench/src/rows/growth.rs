@@ -12,11 +12,12 @@ use crate::{
     child::Child,
     cluster::{ANY_PORT, Cluster},
     report::{Bound, Line, number},
-    role::Role,
+    role::{Role, Shape},
     stats::Figure,
     stream::Path,
     system::{Kind, Service, class_name},
     trial::{self, BUSY, Sample, Trial, fresh_name, interleave},
+    work::SMALL,
 };
 
 /// CPU time comes in ticks of 10 ms, so an idle node is watched for several runs' length.
@@ -78,7 +79,11 @@ pub(super) async fn tenfold(settings: &Settings, key: Key) -> Result<Vec<Line>> 
     if key == Key::Nodes {
         lines.extend(idle(settings, &clusters).await?);
     }
-    let empty = clusters[0].resident_megabytes()?;
+    // With nodes, what grows is the number of peers, so only a node alone is empty.
+    let empty = match key {
+        Key::Nodes => Cluster::trunkline(settings, 1, &[]).await?.resident_megabytes()?,
+        _ => clusters[0].resident_megabytes()?,
+    };
     let mut trials = Vec::new();
     for (cluster, size) in clusters.iter().zip(sizes) {
         trials.push(populate(cluster, key, size).await?);
@@ -100,7 +105,28 @@ pub(super) async fn tenfold(settings: &Settings, key: Key) -> Result<Vec<Line>> 
         (large - empty) / (small - empty).max(0.0),
     );
     lines.push(bounded(memory, Bound::at_most, 10.0));
+    if key == Key::Clients {
+        lines.push(clients_alike(settings, &clusters, sizes).await?);
+    }
     Ok(lines)
+}
+
+/// The same with an equal load on each connection, which tells the cost of more connections from
+/// that of smaller batches.
+async fn clients_alike(
+    settings: &Settings,
+    clusters: &[Cluster],
+    sizes: [usize; 2],
+) -> Result<Line> {
+    let run = async |case: usize| {
+        let shape = Shape::Calls { in_flight: 25 * sizes[case], size: SMALL };
+        let trial = Trial::new(&clusters[case], Kind::Trunkline, shape, &[1]).await?;
+        trial.run(1, &vec![0; sizes[case]], settings.length()).await
+    };
+    let pair = Pair::run(settings, sizes.map(|size| size.to_string()), run).await?;
+    let measure = "server µs a call, with 25 in flight on each; ratio";
+    let line = pair.line("clients_alike_cpu".into(), measure, |sample| sample.cpu_micros_each);
+    Ok(bounded(line, Bound::at_most, 1.3))
 }
 
 /// Attaches the workers, all to the second node.
