@@ -221,7 +221,7 @@ async fn three_hosts_run_by_their_imported_tables() {
 
 #[tokio::test]
 async fn two_nodes_that_only_a_third_can_reach_unseat_no_leader_and_tell_the_truth() {
-    let mut cluster = Cluster::plan(3, "--dead-after 2s");
+    let mut cluster = Cluster::plan(3, "");
     let (a, c) = (Proxy::before(&mut cluster[1]).await, Proxy::before(&mut cluster[3]).await);
     cluster.start().await;
     cluster.class("echo", "cat").await;
