@@ -117,7 +117,7 @@ impl ClusterKey {
         params.use_authority_key_identifier_extension = true;
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-        // Every TLS client knows P-256, and its handshakes cost a tenth of the default curve's.
+        // Every TLS client knows P-256, and its handshakes cost far less than the default curve's.
         let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
         let certificate = params.signed_by(&key, &*authority(&self.secrets[0])?)?;
         Ok(NodeCertificate { certificate: certificate.pem(), private_key: key.serialize_pem() })

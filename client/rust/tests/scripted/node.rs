@@ -48,8 +48,14 @@ impl SwitchService for Switch {
         let wire = Wire { up: request.into_inner(), down, unread: VecDeque::new() };
         let (node, max_body_bytes) = ("n1".into(), MAX_BODY as u32);
         let (max_pending, max_pending_bytes) = (2, 1500);
-        let welcome =
-            v1::Welcome { node, incarnation: 1, max_body_bytes, max_pending, max_pending_bytes };
+        let welcome = v1::Welcome {
+            node,
+            incarnation: 1,
+            max_body_bytes,
+            max_pending,
+            max_pending_bytes,
+            reads_runs: false,
+        };
         wire.send(Down::Welcome(welcome));
         self.0.send(wire).await.map_err(|_| Status::unavailable("the test is over"))?;
         Ok(Response::new(ReceiverStream::new(frames)))
