@@ -42,8 +42,8 @@ pub(crate) const SMALL_BYTES: usize = 1 << 10;
 pub(crate) struct Origin {
     /// Boxed, so that the table stays small enough for the cache.
     pub(crate) ops: FxHashMap<OpId, Box<Op>>,
-    /// The ops that get timers when this period ends. `None` while no op lacks one.
-    young: Option<Range<OpId>>,
+    /// The ops that get timers next, and when. `None` while no op lacks one.
+    young: Option<(Range<OpId>, Instant)>,
     /// What waits for specific processes. Each class keeps its own.
     pub(crate) backlogs: FxHashMap<Arc<SpecificName>, Backlog>,
     pub(crate) bytes: usize,
@@ -292,8 +292,7 @@ impl Switch {
         if op.timed {
             self.timers.set(op.deadline, Timer::Op(id));
         } else if self.origin.young.is_none() {
-            self.origin.young = Some(id..id + 1);
-            self.timers.set(self.now + YOUTH, Timer::YoungOps);
+            self.time_later(id..id + 1, self.now + YOUTH);
         }
         self.origin.bytes += op.size + OP_BYTES;
         self.origin.ops.insert(id, op);
@@ -333,16 +332,20 @@ impl Switch {
 
     /// Gives timers to the ops that have lasted a whole period.
     pub(crate) fn time_young_ops(&mut self) {
-        let Some(young) = self.origin.young.take() else { return };
+        let Some((young, due)) = self.origin.young.take() else { return };
         for (&id, op) in self.origin.ops.iter_mut().filter(|(id, _)| young.contains(id)) {
             op.timed = true;
             self.timers.set(op.deadline, Timer::Op(id));
             op.body = crate::outbox::unpinned(&op.body);
         }
         if self.serial >= young.end {
-            self.origin.young = Some(young.end..self.serial + 1);
-            self.timers.set(self.now + YOUTH, Timer::YoungOps);
+            self.time_later(young.end..self.serial + 1, due + YOUTH);
         }
+    }
+
+    fn time_later(&mut self, ops: Range<OpId>, at: Instant) {
+        self.origin.young = Some((ops, at));
+        self.timers.set(at, Timer::YoungOps);
     }
 
     pub(crate) fn on_done(&mut self, node: NodeIx, done: wire::Done) {
