@@ -99,3 +99,15 @@ async fn a_worker_sees_sender_headers_and_deadline() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn bench_counts_every_call_to_its_own_workers() {
+    let cluster = Cluster::of(2).await;
+    for kind in ["", "--one-way"] {
+        let far = &cluster[2].listen;
+        let verb = format!("bench --count 500 --worker-server {far} -o json {kind}");
+        let report = cluster[1].run(&verb).await.json();
+        let counts = ["succeeded", "failed", "wrong_replies"].map(|key| report[key].as_u64());
+        assert_eq!(counts, [Some(500), Some(0), Some(0)], "{report}");
+    }
+}

@@ -75,3 +75,17 @@ async fn an_insecure_cluster_warns_and_lets_anybody_in() {
     cluster[1].run_anonymously("class add echo --on n2 -- cat").await.ok();
     assert_eq!(cluster[1].run_anonymously("call echo open").await.ok(), "open");
 }
+
+#[tokio::test]
+async fn a_client_that_speaks_tls_trusts_only_its_own_cluster() {
+    let cluster = Cluster::of(1).await;
+    cluster.class("echo", "cat").await;
+    cluster.files.write("other", ClusterKey::generate().unwrap());
+    let with_key = |key| {
+        let options = Options::new(format!("https://{}", cluster[1].listen));
+        options.key_file(cluster.files.path(key)).unwrap()
+    };
+    let client = with_key("key").connect().await.unwrap();
+    assert_eq!(client.call("echo", "sealed").await.unwrap().body, "sealed");
+    refused(with_key("other").connect().await, NoPath);
+}
