@@ -1,4 +1,5 @@
-//! The Control service: reads, changes, watches and backs up the tables, and changes members.
+//! The Control service: reads, changes, watches and backs up the tables, and changes members
+//! and credentials.
 
 use std::sync::Arc;
 
@@ -19,15 +20,20 @@ use trunkline_proto::{
 };
 
 use crate::{
-    MESSAGE_BYTES,
+    Caller, MESSAGE_BYTES,
     group::{Kind, NoQuorum},
     membership::{self, Setback},
     shared::Shared,
-    tables::{self, Action, Receipt, Refusal, View, backup},
+    tables::{
+        self, Action, Receipt, Refusal, View, backup,
+        secrets::{self, HashedToken, Password, SecretChange, SecretRequest},
+    },
 };
 
 /// Request ids and authors are remembered, so their size is bounded.
 const LABEL_BYTES: usize = 128;
+
+const PASSWORD_BYTES: usize = 1024;
 
 pub(crate) struct Control(Arc<Shared>);
 
@@ -54,6 +60,10 @@ impl Control {
         Ok(self.0.view.borrow().clone())
     }
 
+    async fn view(&self, local: bool) -> Result<View, Status> {
+        if local { Ok(self.0.view.borrow().clone()) } else { self.latest().await }
+    }
+
     async fn preview(&self, request: ApplyRequest) -> Result<ApplyResponse, Status> {
         let view = self.latest().await?;
         let revision = view.tables.revision;
@@ -61,12 +71,23 @@ impl Control {
         Ok(ApplyResponse { revision, differences, lagging: Vec::new() })
     }
 
-    async fn change(&self, action: Action) -> Result<ApplyResponse, Status> {
+    async fn change(&self, caller: Caller, action: Action) -> Result<ApplyResponse, Status> {
         self.me()?;
         let node = self.0.member.name.clone();
-        let command = compute(move || action.into_command(&node)).await?;
+        let command = compute(move || action.into_command_of(&caller.user, &node)).await?;
         let receipt = self.0.group.write(Kind::Ordinary, command).await;
         self.confirmed(receipt.map_err(|failure| self.no_quorum(failure))?).await
+    }
+
+    async fn change_secret(
+        &self,
+        caller: Caller,
+        (mut request_id, author): (String, String),
+        change: SecretChange,
+    ) -> Result<Option<ApplyResponse>, Status> {
+        label(&mut request_id, &author)?;
+        let request = SecretRequest { request_id, author, change: Some(change) };
+        self.change(caller, Action::Secret(request)).await.map(Some)
     }
 
     async fn confirmed(&self, receipt: Receipt) -> Result<ApplyResponse, Status> {
@@ -109,9 +130,9 @@ impl ControlService for Control {
         &self,
         request: Request<GetTablesRequest>,
     ) -> Result<Response<GetTablesResponse>, Status> {
-        let local = request.get_ref().local;
-        let tables = if local { self.0.tables() } else { self.latest().await?.tables };
-        let tables = Some(compute(move || Tables::clone(&tables)).await?);
+        let (caller, view) = (Caller::of(&request), self.view(request.get_ref().local).await?);
+        let tables =
+            Some(compute(move || Arc::unwrap_or_clone(shown(view.tables, &caller))).await?);
         Ok(Response::new(GetTablesResponse { tables }))
     }
 
@@ -119,11 +140,11 @@ impl ControlService for Control {
         &self,
         request: Request<ApplyRequest>,
     ) -> Result<Response<ApplyResponse>, Status> {
-        let mut request = request.into_inner();
+        let (caller, mut request) = (Caller::of(&request), request.into_inner());
         label(&mut request.request_id, &request.author)?;
         let answer = match request.dry_run {
             true => self.preview(request).await,
-            false => self.change(Action::Edit(request)).await,
+            false => self.change(caller, Action::Edit(request)).await,
         };
         answer.map(Response::new)
     }
@@ -140,10 +161,10 @@ impl ControlService for Control {
         &self,
         request: Request<api::ChangeMemberRequest>,
     ) -> Result<Response<api::ChangeMemberResponse>, Status> {
-        let mut request = request.into_inner();
+        let (caller, mut request) = (Caller::of(&request), request.into_inner());
         label(&mut request.request_id, &request.author)?;
-        request.node = node_name(&request.node)?;
-        let receipt = membership::change(&self.0, self.me()?, request).await;
+        request.node = checked_name("node", &request.node)?;
+        let receipt = membership::change(&self.0, self.me()?, &caller.user, request).await;
         let applied = self.confirmed(receipt.map_err(|setback| self.setback(setback))?).await?;
         Ok(Response::new(api::ChangeMemberResponse { applied: Some(applied) }))
     }
@@ -154,7 +175,7 @@ impl ControlService for Control {
     ) -> Result<Response<api::TransferLeaderResponse>, Status> {
         let to = match request.get_ref().node.as_str() {
             "" => String::new(),
-            node => node_name(node)?,
+            node => checked_name("node", node)?,
         };
         let leader = membership::transfer(&self.0, self.me()?, &to).await;
         let leader = leader.map_err(|setback| self.setback(setback))?;
@@ -165,8 +186,7 @@ impl ControlService for Control {
         &self,
         request: Request<api::BackupRequest>,
     ) -> Result<Response<api::BackupResponse>, Status> {
-        let local = request.get_ref().local;
-        let view = if local { self.0.view.borrow().clone() } else { self.latest().await? };
+        let view = self.view(request.get_ref().local).await?;
         let revision = view.tables.revision;
         let backup = compute(move || backup::write(&view)).await?.into();
         Ok(Response::new(api::BackupResponse { backup, revision }))
@@ -176,6 +196,7 @@ impl ControlService for Control {
         &self,
         request: Request<api::RestoreRequest>,
     ) -> Result<Response<api::RestoreResponse>, Status> {
+        let caller = Caller::of(&request);
         let api::RestoreRequest { backup, replace, dry_run, mut request_id, author } =
             request.into_inner();
         label(&mut request_id, &author)?;
@@ -188,13 +209,78 @@ impl ControlService for Control {
             if !replace {
                 backup::check_harmless(&applied.differences).map_err(refused)?;
             }
-            applied = self.change(Action::Restore(restoration)).await?;
+            applied = self.change(caller, Action::Restore(restoration)).await?;
         }
         Ok(Response::new(api::RestoreResponse { applied: Some(applied) }))
     }
 
-    async fn watch(&self, _: Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
-        let watcher = Watcher { shared: self.0.clone(), view: self.0.view.clone(), told: None };
+    async fn create_token(
+        &self,
+        request: Request<api::CreateTokenRequest>,
+    ) -> Result<Response<api::CreateTokenResponse>, Status> {
+        let caller = Caller::of(&request);
+        let api::CreateTokenRequest { user, lifetime_ms, label, author } = request.into_inner();
+        check_length("label", &label, LABEL_BYTES)?;
+        let (user, now) = (checked_name("user", &user)?, trunkline_proto::unix_ms());
+        let expires_unix_ms = if lifetime_ms == 0 { 0 } else { now.saturating_add(lifetime_ms) };
+        let token =
+            api::Token { id: String::new(), user, label, created_unix_ms: now, expires_unix_ms };
+        let (hashed, secret) = HashedToken::generate(token)
+            .ok_or_else(|| Status::internal("the operating system gave no random bytes"))?;
+        let (token, change) = (Some(hashed.token.clone()), SecretChange::AddToken(hashed));
+        let applied = self.change_secret(caller, (String::new(), author), change).await?;
+        Ok(Response::new(api::CreateTokenResponse { secret, token, applied }))
+    }
+
+    async fn revoke_token(
+        &self,
+        request: Request<api::RevokeTokenRequest>,
+    ) -> Result<Response<api::RevokeTokenResponse>, Status> {
+        let caller = Caller::of(&request);
+        let api::RevokeTokenRequest { id, request_id, author } = request.into_inner();
+        // Anything longer may be a whole token, which must not get into the log.
+        check_length("id", &id, 16)?;
+        let change = SecretChange::RevokeToken(id);
+        let applied = self.change_secret(caller, (request_id, author), change).await?;
+        Ok(Response::new(api::RevokeTokenResponse { applied }))
+    }
+
+    async fn set_password(
+        &self,
+        request: Request<api::SetPasswordRequest>,
+    ) -> Result<Response<api::SetPasswordResponse>, Status> {
+        let caller = Caller::of(&request);
+        let api::SetPasswordRequest { user, password, request_id, author } = request.into_inner();
+        check_length("password", &password, PASSWORD_BYTES)?;
+        let user = checked_name("user", &user)?;
+        let hash = match password.is_empty() {
+            true => String::new(),
+            false => compute(move || secrets::hash_password(&password))
+                .await?
+                .map_err(Status::internal)?,
+        };
+        let change = SecretChange::SetPassword(Password { user, hash });
+        let applied = self.change_secret(caller, (request_id, author), change).await?;
+        Ok(Response::new(api::SetPasswordResponse { applied }))
+    }
+
+    async fn list_credentials(
+        &self,
+        request: Request<api::ListCredentialsRequest>,
+    ) -> Result<Response<api::ListCredentialsResponse>, Status> {
+        let secrets = self.view(request.get_ref().local).await?.secrets;
+        let mut tokens: Vec<_> = secrets.tokens.values().map(|known| known.token.clone()).collect();
+        tokens.sort_by_key(|token| token.created_unix_ms);
+        let users_with_password = secrets.passwords.keys().cloned().collect();
+        Ok(Response::new(api::ListCredentialsResponse { tokens, users_with_password }))
+    }
+
+    async fn watch(
+        &self,
+        request: Request<WatchRequest>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
+        let (shared, caller) = (self.0.clone(), Caller::of(&request));
+        let watcher = Watcher { view: shared.view.clone(), shared, caller, told: None };
         let steps = stream::try_unfold(watcher, |mut watcher| async move {
             Ok(Some((watcher.next().await?, watcher)))
         });
@@ -206,6 +292,7 @@ impl ControlService for Control {
 struct Watcher {
     shared: Arc<Shared>,
     view: watch::Receiver<View>,
+    caller: Caller,
     told: Option<Arc<Tables>>,
 }
 
@@ -217,9 +304,11 @@ impl Watcher {
         let news = async { Some(self.view.wait_for(is_news).await.ok()?.tables.clone()) };
         let new = self.shared.tasks.unless_ended(news).await.flatten().ok_or_else(shutting_down)?;
         self.told = Some(new.clone());
+        let caller = self.caller.clone();
         compute(move || {
+            let new = shown(new, &caller);
             let (tables, differences) = match told {
-                Some(old) => (None, tables::differences(&old, &new)),
+                Some(old) => (None, tables::differences(&shown(old, &caller), &new)),
                 None => (Some(Tables::clone(&new)), Vec::new()),
             };
             WatchResponse { revision: new.revision, tables, differences }
@@ -228,22 +317,33 @@ impl Watcher {
     }
 }
 
+/// The tables as a caller may see them.
+fn shown(mut tables: Arc<Tables>, caller: &Caller) -> Arc<Tables> {
+    if !caller.admin {
+        Arc::make_mut(&mut tables).classes.iter_mut().for_each(api::Class::hide_secrets);
+    }
+    tables
+}
+
 /// Checks a request's id and author, and gives it an id if it has none.
 fn label(request_id: &mut String, author: &str) -> Result<(), Status> {
-    for (field, text) in [("request_id", request_id.as_str()), ("author", author)] {
-        if text.len() > LABEL_BYTES {
-            let message = format!("{field} is over {LABEL_BYTES} bytes long; shorten it");
-            return Err(refused(Refusal::new(field, message)));
-        }
-    }
+    check_length("request_id", request_id, LABEL_BYTES)?;
+    check_length("author", author, LABEL_BYTES)?;
     if request_id.is_empty() {
         *request_id = uuid::Uuid::new_v4().to_string();
     }
     Ok(())
 }
 
-fn node_name(text: &str) -> Result<String, Status> {
-    name::place(text).map_err(|error| refused(Refusal::new("node", error.to_string())))
+fn check_length(field: &str, text: &str, most: usize) -> Result<(), Status> {
+    if text.len() <= most {
+        return Ok(());
+    }
+    Err(refused(Refusal::new(field, format!("{field} is over {most} bytes long; shorten it"))))
+}
+
+fn checked_name(field: &str, text: &str) -> Result<String, Status> {
+    name::place(text).map_err(|error| refused(Refusal::new(field, error.to_string())))
 }
 
 /// Does work that grows with the tables away from the runtime, which also switches messages.

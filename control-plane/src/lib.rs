@@ -31,6 +31,7 @@ use std::{
 pub use error::Error;
 pub use plane::ControlPlane;
 pub use recovery::recover;
+pub use tables::secrets::password_matches;
 
 /// Makes a lazy channel to a NAD's `host:port`. It supplies TLS, a connect timeout, and the
 /// keepalive by which a silent peer is noticed.
@@ -81,6 +82,19 @@ impl Config {
     }
 }
 
+/// Who makes a request. The node, having checked the right, puts it in the request's extensions.
+#[derive(Debug, Clone, Default)]
+pub struct Caller {
+    pub user: String,
+    pub admin: bool,
+}
+
+impl Caller {
+    fn of<T>(request: &tonic::Request<T>) -> Self {
+        request.extensions().get().cloned().unwrap_or_default()
+    }
+}
+
 /// Who a node is in this run.
 #[derive(Debug, Clone)]
 pub struct Identity {
@@ -93,4 +107,11 @@ pub struct Identity {
 /// Locks a mutex even if a holder has panicked, which the driver reports by itself.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For property tests, which must do the same in every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
 }

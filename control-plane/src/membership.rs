@@ -53,6 +53,7 @@ async fn live(shared: &Shared, me: &Envelope) -> Result<Vec<String>, NoQuorum> {
 pub(crate) async fn change(
     shared: &Shared,
     me: &Envelope,
+    user: &str,
     request: ChangeMemberRequest,
 ) -> Result<Receipt, Setback> {
     let reseating = Reseating { live: live(shared, me).await?, request };
@@ -63,7 +64,8 @@ pub(crate) async fn change(
     {
         transfer_among(shared, "", &reseating.live).await?;
     }
-    Ok(shared.write(Kind::Membership, Action::Reseat(reseating)).await?)
+    let command = Action::Reseat(reseating).into_command_of(user, &shared.member.name);
+    Ok(shared.group.write(Kind::Membership, command).await?)
 }
 
 /// Makes the named voter the leader, or any other if the name is empty. Returns its name.

@@ -15,10 +15,10 @@ use tokio::{
     time::timeout,
 };
 use tokio_util::sync::CancellationToken;
-use tonic::service::{Interceptor, Routes, interceptor::InterceptedService};
+use tonic::service::Routes;
 use trunkline_proto::{
     peer::{Contact, Envelope},
-    v1::{Revision, Tables},
+    v1::{Revision, Tables, Token},
 };
 
 use crate::{
@@ -92,13 +92,11 @@ impl ControlPlane {
         routes.add_service(PeerService::server(self.0.shared.clone()))
     }
 
-    /// Adds the Control service, behind the node's check of credentials.
-    pub fn control_routes(
-        &self,
-        routes: Routes,
-        guard: impl Interceptor + Clone + Send + Sync + 'static,
-    ) -> Routes {
-        routes.add_service(InterceptedService::new(Control::server(self.0.shared.clone()), guard))
+    /// Adds the Control service. The node must check each request's right, and name its [`Caller`].
+    ///
+    /// [`Caller`]: crate::Caller
+    pub fn control_routes(&self, routes: Routes) -> Routes {
+        routes.add_service(Control::server(self.0.shared.clone()))
     }
 
     /// Founds, joins or rejoins the cluster, and returns when the node may report ready.
@@ -159,6 +157,22 @@ impl ControlPlane {
     /// This node's copy of the tables. It is empty until the node has joined.
     pub fn tables(&self) -> Arc<Tables> {
         self.0.shared.tables()
+    }
+
+    /// Resolves once this node has tables of a later revision.
+    pub async fn past(&self, revision: u64) {
+        // The sender is in `self`, so the channel cannot close.
+        _ = self.0.shared.view.clone().wait_for(|view| view.tables.revision > revision).await;
+    }
+
+    /// What this node knows of the token with this secret. It may have expired.
+    pub fn token(&self, secret: &str) -> Option<Token> {
+        self.0.shared.view.borrow().secrets.token(secret).cloned()
+    }
+
+    /// The hash of a user's password, for [`password_matches`](crate::password_matches).
+    pub fn password_hash(&self, user: &str) -> Option<String> {
+        self.0.shared.view.borrow().secrets.passwords.get(user).cloned()
     }
 
     /// The name of the node that leads, or `None` while this node is in touch with no quorum.

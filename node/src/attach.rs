@@ -2,129 +2,81 @@
 
 use std::{future::poll_fn, sync::Arc, task::Poll};
 
-use axum::{
-    extract::State, middleware::map_response_with_state, response::Response as HttpResponse,
-};
-use futures_util::{FutureExt, StreamExt, stream, stream::BoxStream};
+use axum::{Extension, Router, body::Body, response::Response, routing::post};
+use futures_util::{FutureExt, StreamExt, stream};
+use hyper::body::Frame;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Code, Request, Response, Status, Streaming, service::Routes};
+use tonic::Status;
 use trunkline_proto::{
     name,
-    v1::{
-        self as api, Delivered, Disposition, Failure, client_frame, node_frame,
-        switch_service_server::{SwitchService, SwitchServiceServer},
-    },
+    v1::{self as api, Delivered, Disposition, Failure, client_frame, node_frame},
 };
+use trunkline_switch::Right;
 
 use crate::{
+    access::Admitted,
+    grpc::{self, Messages, SMALL_REQUEST_BYTES},
     hub::Session,
-    node::{Node, Phase, authorization},
+    node::{Node, Phase},
 };
 
-struct Clients(Arc<Node>);
-
-pub(crate) fn routes(node: &Arc<Node>) -> Routes {
-    let service = SwitchServiceServer::new(Clients(node.clone()));
-    let routes = Routes::new(service.max_decoding_message_size(node.batch_bytes()));
-    let explain = map_response_with_state(node.body_bytes, explain_too_long);
-    routes.into_axum_router().layer(explain).into()
+pub(crate) fn routes() -> Router {
+    Router::new()
+        .route("/trunkline.v1.SwitchService/Attach", post(attach))
+        .route("/trunkline.v1.SwitchService/Call", post(unary_call))
+        .route("/trunkline.v1.SwitchService/HostType", post(host_type))
 }
 
-/// Tonic refuses a request that is far too large before any handler sees it, with no disposition.
-async fn explain_too_long(State(limit): State<usize>, response: HttpResponse) -> HttpResponse {
-    match Status::from_header_map(response.headers()) {
-        Some(status) if status.code() == Code::OutOfRange => {
-            let message =
-                format!("the body is over {limit} bytes; use a connection, or raise --max-body");
-            Status::from(Failure::refused(Disposition::MessageTooLong, message)).into_http()
-        }
-        _ => response,
-    }
+fn messages(admitted: &Admitted, body: Body) -> Messages {
+    Messages::new(body, grpc::batch_bytes(&admitted.node.limits), Some(admitted.clone()))
 }
 
-#[tonic::async_trait]
-impl SwitchService for Clients {
-    type AttachStream = BoxStream<'static, Result<api::AttachResponse, Status>>;
-
-    async fn attach(
-        &self,
-        request: Request<Streaming<api::AttachRequest>>,
-    ) -> Result<Response<Self::AttachStream>, Status> {
-        let credential = authorization(&request).map(<[u8]>::to_vec);
-        let (hub, identity) = self.0.admit(credential.as_deref()).await?;
-        let session = Arc::new(hub.open_session(identity)?);
-        // A task of its own, so that the client is heard even while it is slow to listen.
-        let reading = read(self.0.clone(), session.clone(), request.into_inner());
-        let mut reader = Some(AbortOnDropHandle::new(tokio::spawn(reading)));
-        let batches = stream::poll_fn(move |cx| {
-            let Some(running) = &mut reader else { return Poll::Ready(None) };
-            if let Poll::Ready(frames) = session.poll_take(cx) {
-                return Poll::Ready(Some(Ok(api::AttachResponse { frames })));
-            }
-            let ended = std::task::ready!(running.poll_unpin(cx));
-            reader = None;
-            Poll::Ready(ended.ok().and_then(Result::err).map(Err))
-        });
-        Ok(Response::new(batches.boxed()))
-    }
-
-    async fn call(
-        &self,
-        request: Request<api::CallRequest>,
-    ) -> Result<Response<api::CallResponse>, Status> {
-        let credential = authorization(&request).map(<[u8]>::to_vec);
-        Ok(Response::new(call(&self.0, credential.as_deref(), request.into_inner()).await?))
-    }
-
-    async fn host_type(
-        &self,
-        request: Request<api::HostTypeRequest>,
-    ) -> Result<Response<api::HostTypeResponse>, Status> {
-        self.0.admit(authorization(&request)).await?;
-        let bad_host = |message| Failure::refused(Disposition::BadHost, message);
-        let node = match request.get_ref().node.as_str() {
-            "" => self.0.name.clone(),
-            node => name::place(node).map_err(|error| bad_host(error.to_string()))?,
-        };
-        let tables = self.0.plane.tables();
-        let row = tables.nodes.iter().find(|row| row.name == node);
-        let row = row.ok_or_else(|| {
-            bad_host(format!("no node is named {node:?}; see `trunkline status`"))
-        })?;
-        let lids = tables.lids.iter().filter(|lid| lid.nodes.contains(&node));
-        let lids = lids.map(|lid| lid.name.clone()).collect();
-        Ok(Response::new(api::HostTypeResponse { platform: row.platform.clone(), node, lids }))
-    }
+fn open_session(admitted: &Admitted) -> Result<Session, Failure> {
+    admitted.node.hub()?.open_session(admitted.credential.identity.clone())
 }
 
-/// Feeds a client's batches to the switch until either side is done.
-async fn read(
-    node: Arc<Node>,
-    session: Arc<Session>,
-    mut batches: Streaming<api::AttachRequest>,
-) -> Result<(), Status> {
-    let reading = async {
-        while let Some(batch) = batches.message().await.map_err(malformed)? {
-            session
-                .give(batch.frames)
-                .map_err(|violation| Status::invalid_argument(violation.0))?;
-        }
-        Ok(())
+async fn attach(Extension(admitted): Extension<Admitted>, body: Body) -> Response {
+    let session = match open_session(&admitted) {
+        Ok(session) => Arc::new(session),
+        Err(failure) => return grpc::unary(Err(failure.into())),
     };
+    // A task of its own, so that the client is heard even while it is slow to listen.
+    let reading = read(session.clone(), messages(&admitted, body), admitted);
+    let mut reader = Some(AbortOnDropHandle::new(tokio::spawn(reading)));
+    grpc::streaming(stream::poll_fn(move |cx| {
+        let Some(running) = &mut reader else { return Poll::Ready(None) };
+        if let Poll::Ready(frames) = session.poll_take(cx) {
+            return Poll::Ready(Some(Frame::data(grpc::encoded(&api::AttachResponse { frames }))));
+        }
+        let ended = std::task::ready!(running.poll_unpin(cx));
+        reader = None;
+        Poll::Ready(Some(grpc::trailers(&ended.unwrap_or_else(|_| Status::internal("it failed")))))
+    }))
+}
+
+/// Feeds a client's batches to the switch until either side is done, and says how it ended.
+async fn read(session: Arc<Session>, mut batches: Messages, admitted: Admitted) -> Status {
+    let reading = async {
+        while let Some(api::AttachRequest { frames }) = batches.next().await? {
+            session.give(frames).map_err(|violation| Status::invalid_argument(violation.0))?;
+        }
+        Ok(Status::ok(""))
+    };
+    // Polled only when it has been woken, and not for each batch.
+    let mut interruption = stream::FuturesUnordered::from_iter([async {
+        tokio::select! {
+            // The guard would notice only when the client reads.
+            failure = admitted.credential.revoked(Right::Enter) => failure,
+            () = admitted.node.reaches(Phase::Stopped) => cut_off(&admitted.node),
+        }
+    }]);
     let ended = tokio::select! {
+        biased;
+        Some(failure) = interruption.next() => Err(failure.into()),
         ended = reading => ended,
-        () = node.reaches(Phase::Stopped) => Err(cut_off(&node).into()),
     };
     session.close();
-    ended
-}
-
-/// Tonic reports bytes that do not decode as the server's fault.
-fn malformed(status: Status) -> Status {
-    match status.code() {
-        Code::Internal => Status::invalid_argument(status.message()),
-        _ => status,
-    }
+    ended.unwrap_or_else(|status| status)
 }
 
 fn cut_off(node: &Node) -> Failure {
@@ -132,14 +84,20 @@ fn cut_off(node: &Node) -> Failure {
     Failure::new(Disposition::ShuttingDown, Delivered::Unknown, message)
 }
 
+async fn unary_call(Extension(admitted): Extension<Admitted>, body: Body) -> Response {
+    let answer = async {
+        let reply = call(&admitted, messages(&admitted, body).only().await?).await?;
+        Ok(admitted.counted(grpc::encoded(&reply))?)
+    };
+    grpc::unary(answer.await)
+}
+
 /// Makes one call, as a process that lasts just as long. Dropping the future rescinds it.
 pub(crate) async fn call(
-    node: &Node,
-    authorization: Option<&[u8]>,
+    admitted: &Admitted,
     request: api::CallRequest,
 ) -> Result<api::CallResponse, Failure> {
-    let (hub, identity) = node.admit(authorization).await?;
-    let session = hub.open_session(identity)?;
+    let (node, session) = (&admitted.node, open_session(admitted)?);
     let api::CallRequest { address: to, body, headers, timeout_ms, no_wait } = request;
     let send = api::Send { to, body, headers, timeout_ms, no_wait, ..api::Send::default() };
     let frames =
@@ -166,4 +124,27 @@ pub(crate) async fn call(
             }
         }
     }
+}
+
+async fn host_type(Extension(admitted): Extension<Admitted>, body: Body) -> Response {
+    let answer = async {
+        let request = Messages::new(body, SMALL_REQUEST_BYTES, None).only().await?;
+        Ok(grpc::encoded(&describe(&admitted.node, &request)?))
+    };
+    grpc::unary(answer.await)
+}
+
+fn describe(here: &Node, request: &api::HostTypeRequest) -> Result<api::HostTypeResponse, Failure> {
+    let bad_host = |message| Failure::refused(Disposition::BadHost, message);
+    let node = match request.node.as_str() {
+        "" => here.name.clone(),
+        node => name::place(node).map_err(|error| bad_host(error.to_string()))?,
+    };
+    let tables = here.plane.tables();
+    let row = tables.nodes.iter().find(|row| row.name == node);
+    let row =
+        row.ok_or_else(|| bad_host(format!("no node is named {node:?}; see `trunkline status`")))?;
+    let lids = tables.lids.iter().filter(|lid| lid.nodes.contains(&node));
+    let lids = lids.map(|lid| lid.name.clone()).collect();
+    Ok(api::HostTypeResponse { platform: row.platform.clone(), node, lids })
 }

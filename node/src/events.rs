@@ -8,12 +8,14 @@ use std::{
     fmt,
     io::IsTerminal,
     sync::{Arc, Mutex, PoisonError},
-    time::SystemTime,
 };
 
 use tracing::{Level, Subscriber, field::Field};
 use tracing_subscriber::{EnvFilter, Layer, filter::filter_fn, layer::Context, prelude::*};
-use trunkline_proto::v1::{Event, Revision};
+use trunkline_proto::{
+    unix_ms,
+    v1::{Event, Revision},
+};
 
 /// Each kind has a ring of its own, so that a flood of one does not wash out the others.
 const EVENTS_OF_A_KIND: usize = 512;
@@ -29,10 +31,6 @@ pub(crate) struct Events {
 struct Rings {
     by_kind: BTreeMap<String, VecDeque<(u64, Event)>>,
     sequence: u64,
-}
-
-pub(crate) fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
 impl Events {

@@ -1,16 +1,20 @@
-//! The HTTP routes: calls, and probes.
+//! The HTTP routes: calls, logins and probes.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use axum::{
-    Router,
-    body::Body,
+    Extension, Json, Router,
+    body::{Body, HttpBody},
     extract::{Path, Query, State},
     http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header},
+    middleware::from_fn_with_state,
     response::{IntoResponse, Response},
-    routing::{get, post},
+    routing::{MethodRouter, get, post},
 };
+use bytes::Bytes;
 use futures_util::StreamExt;
+use serde_json::json;
+use tokio::time::timeout;
 use trunkline_proto::{
     Headers,
     name::Address,
@@ -18,7 +22,9 @@ use trunkline_proto::{
 };
 
 use crate::{
-    listener::Listener,
+    access::{self, Admitted, Need, Refusal},
+    grpc,
+    listener::Peer,
     node::{Node, Phase},
 };
 
@@ -28,20 +34,31 @@ const HEADER_PREFIX: &str = "trunkline-header-";
 /// These are a message's headers as they stand.
 const TRACE_HEADERS: [&str; 2] = ["traceparent", "tracestate"];
 
-pub(crate) async fn serve(listener: Listener, node: Arc<Node>) {
-    let routes = Router::new()
-        .route("/v1/call/{*address}", post(call))
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .method_not_allowed_fallback(async || (StatusCode::METHOD_NOT_ALLOWED, ROUTES))
-        .fallback(async || (StatusCode::NOT_FOUND, ROUTES))
-        .with_state(node);
-    if let Err(error) = axum::serve(listener, routes).await {
-        tracing::error!(%error, "the HTTP listener failed");
-    }
+pub(crate) fn routes(node: &Arc<Node>) -> Router {
+    let guarded = |need, handler: MethodRouter<Arc<Node>>| {
+        handler.route_layer(from_fn_with_state((node.clone(), need), access::guard_http))
+    };
+    // The probes tell nothing, and a prober may know the node by any name.
+    let routes = [
+        ("POST /v1/call/{*address}", guarded(Need::User, post(call))),
+        ("POST /v1/login", guarded(Need::Nothing, post(login))),
+        ("GET /healthz", get(async || "ok\n")),
+        ("GET /readyz", get(ready)),
+    ];
+    let list = routes.iter().map(|(route, _)| format!("  {}\n", route.replace('*', "")));
+    let list = Bytes::from(format!("Trunkline serves:\n{}", list.collect::<String>()));
+    let listing = |status| {
+        let list = list.clone();
+        async move || (status, [(header::CONTENT_TYPE, "text/plain")], list)
+    };
+    let add = |router: Router<_>, (route, handler): (&str, _)| {
+        router.route(route.trim_start_matches(|c| c != '/'), handler)
+    };
+    (routes.into_iter().fold(Router::new(), add))
+        .method_not_allowed_fallback(listing(StatusCode::METHOD_NOT_ALLOWED))
+        .fallback(listing(StatusCode::NOT_FOUND))
+        .with_state(node.clone())
 }
-
-const ROUTES: &str = "Trunkline serves POST /v1/call/{address}, GET /healthz and GET /readyz\n";
 
 async fn ready(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
     match *node.phase.borrow() {
@@ -52,34 +69,48 @@ async fn ready(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
 }
 
 /// A failure, with the status that fits it.
-struct Refusal(StatusCode, Failure);
+pub(crate) struct Rejection(StatusCode, Failure);
+
+async fn login(
+    State(node): State<Arc<Node>>,
+    Extension(peer): Extension<Arc<Peer>>,
+    body: Body,
+) -> Result<Response, Rejection> {
+    #[derive(serde::Deserialize)]
+    struct Login {
+        user: String,
+        password: String,
+    }
+    // The parser's own error might quote the password.
+    let form = r#"send JSON, such as {"user": "ann", "password": "..."}"#;
+    let body = axum::body::to_bytes(body, grpc::SMALL_REQUEST_BYTES).await.ok();
+    let login = body.and_then(|body| serde_json::from_slice(&body).ok());
+    let Login { user, password } = login.ok_or_else(|| bad_request(form.into()))?;
+    let session = access::login(&node, &peer, api::LoginRequest { user, password }).await?;
+    let session = json!({ "token": session.token, "expires_unix_ms": session.expires_unix_ms });
+    Ok(([(header::CACHE_CONTROL, "no-store")], Json(session)).into_response())
+}
 
 async fn call(
-    State(node): State<Arc<Node>>,
+    Extension(admitted): Extension<Admitted>,
     Path(address): Path<String>,
     Query(query): Query<BTreeMap<String, String>>,
     headers: HeaderMap,
     body: Body,
-) -> Result<Response, Refusal> {
-    let credential = headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes);
-    // Before the body is read, so that a stranger cannot make the node keep one.
-    node.admit(credential).await.map_err(|failure| match failure.disposition() {
-        Disposition::NotPermitted => Refusal(StatusCode::UNAUTHORIZED, failure),
-        _ => failure.into(),
-    })?;
+) -> Result<Response, Rejection> {
     if let Err(error) = address.parse::<Address>() {
         let failure = Failure::refused(Disposition::BadGenericName, error.to_string());
-        return Err(Refusal(StatusCode::BAD_REQUEST, failure));
+        return Err(Rejection(StatusCode::BAD_REQUEST, failure));
     }
     let mut request = api::CallRequest { address, ..api::CallRequest::default() };
     read_query(&query, &mut request)?;
     request.headers = message_headers(&headers)?;
-    request.body = read_body(body, node.body_bytes).await?.into();
+    request.body = read_body(&admitted, body).await?;
 
-    let reply = crate::attach::call(&node, credential, request).await?;
+    let reply = crate::attach::call(&admitted, request).await?;
     let own =
         reply.headers.into_iter().map(|(key, value)| (format!("{HEADER_PREFIX}{key}"), value));
-    let mut response = reply.body.into_response();
+    let mut response = admitted.counted(reply.body)?.into_response();
     for (key, value) in own.chain([("trunkline-process".into(), reply.process)]) {
         // HTTP cannot carry every name and value that a message can.
         if let (Ok(key), Ok(value)) = (HeaderName::try_from(key), HeaderValue::try_from(value)) {
@@ -89,15 +120,15 @@ async fn call(
     Ok(([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], response).into_response())
 }
 
-fn bad_request(message: String) -> Refusal {
+fn bad_request(message: String) -> Rejection {
     let failure = Failure::refused(Disposition::TransmissionError, message);
-    Refusal(StatusCode::BAD_REQUEST, Failure { retryable: false, ..failure })
+    Rejection(StatusCode::BAD_REQUEST, Failure { retryable: false, ..failure })
 }
 
 fn read_query(
     query: &BTreeMap<String, String>,
     request: &mut api::CallRequest,
-) -> Result<(), Refusal> {
+) -> Result<(), Rejection> {
     for (key, value) in query {
         match (key.as_str(), value.as_str()) {
             ("timeout", _) => {
@@ -121,7 +152,7 @@ fn read_query(
     Ok(())
 }
 
-fn message_headers(headers: &HeaderMap) -> Result<Headers, Refusal> {
+fn message_headers(headers: &HeaderMap) -> Result<Headers, Rejection> {
     let ours = headers.iter().filter_map(|(key, value)| {
         let key = key.as_str();
         let key =
@@ -134,21 +165,42 @@ fn message_headers(headers: &HeaderMap) -> Result<Headers, Refusal> {
     ours.collect()
 }
 
-async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Refusal> {
-    let (mut chunks, mut body) = (body.into_data_stream(), Vec::new());
-    while let Some(chunk) = chunks.next().await {
-        let chunk = chunk.map_err(|error| bad_request(format!("the body broke off: {error}")))?;
-        if body.len() + chunk.len() > limit {
-            let message =
-                format!("the body is over {limit} bytes; use a connection, or raise --max-body");
-            return Err(Failure::refused(Disposition::MessageTooLong, message).into());
-        }
-        body.extend_from_slice(&chunk);
+async fn read_body(admitted: &Admitted, body: Body) -> Result<Bytes, Rejection> {
+    let limit = admitted.node.limits.body_bytes;
+    let too_long = || {
+        let message =
+            format!("the body is over {limit} bytes; use a connection, or raise --max-body");
+        Rejection::from(Failure::refused(Disposition::MessageTooLong, message))
+    };
+    let declared = body.size_hint().exact().map(|length| length as usize);
+    if declared.is_some_and(|length| length > limit) {
+        return Err(too_long());
     }
-    Ok(body)
+    let _counted = admitted.buffer(declared.unwrap_or(limit)).await?;
+    let (mut chunks, mut body) =
+        (body.into_data_stream(), Vec::with_capacity(declared.unwrap_or(0)));
+    let read = async {
+        while let Some(chunk) = chunks.next().await {
+            let chunk =
+                chunk.map_err(|error| bad_request(format!("the body broke off: {error}")))?;
+            if body.len() + chunk.len() > limit {
+                return Err(too_long());
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(body.into())
+    };
+    let late = |_| Rejection(StatusCode::REQUEST_TIMEOUT, grpc::too_slow());
+    timeout(grpc::ARRIVES_WITHIN, read).await.map_err(late)?
 }
 
-impl From<Failure> for Refusal {
+impl From<Refusal> for Rejection {
+    fn from(Refusal { failure, stranger }: Refusal) -> Self {
+        if stranger { Self(StatusCode::UNAUTHORIZED, failure) } else { failure.into() }
+    }
+}
+
+impl From<Failure> for Rejection {
     fn from(failure: Failure) -> Self {
         use Disposition::*;
         let status = match failure.disposition() {
@@ -162,14 +214,14 @@ impl From<Failure> for Refusal {
             // 429 and 503 invite a retry, so they are kept for what certainly did not run.
             _ if failure.delivered() != api::Delivered::No => StatusCode::BAD_GATEWAY,
             StartFailed => StatusCode::BAD_GATEWAY,
-            DestinationQueueFull => StatusCode::TOO_MANY_REQUESTS,
+            DestinationQueueFull | LimitReached => StatusCode::TOO_MANY_REQUESTS,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self(status, failure)
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for Rejection {
     fn into_response(self) -> Response {
         let Self(status, failure) = self;
         let challenge =

@@ -98,6 +98,7 @@ impl Hub {
                 self.launcher.start(launch, class);
             }
             Effect::Stop { launch } => self.launcher.stop(launch),
+            Effect::Refused(failure) => crate::access::refused(format_args!("a frame: {failure}")),
             Effect::Trunk { node, news, healthy: true } => {
                 tracing::info!(event = "trunk", "the trunk to {node} {news}")
             }

@@ -1,53 +1,140 @@
-//! Listening sockets, and the TLS handshakes of what they accept.
+//! Listening sockets, and the life of each connection that they accept.
+//!
+//! A connection is a stranger until it has shown a good credential. Strangers are few, get little
+//! time, and make way for newer ones, so that they can keep nobody out.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{
+    collections::VecDeque,
+    io,
+    net::SocketAddr,
+    pin::{Pin, pin},
+    sync::{Arc, OnceLock, Weak},
+    time::Duration,
+};
 
 use anyhow::anyhow;
+use axum::{Router, http::Extensions};
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use hyper::{
+    body::Incoming,
+    server::conn::{http1, http2},
+    service::service_fn,
+};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::{
     io::{AsyncRead, AsyncWrite, BufReader},
     net::{TcpListener, TcpStream},
-    task::JoinSet,
+    sync::{OwnedSemaphorePermit, Semaphore, SetOnce},
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
-use tokio_rustls::TlsAcceptor;
-use tonic::{
-    service::Routes,
-    transport::{Server, server::Connected},
-};
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tower::ServiceExt;
+use trunkline_proto::v1::{Disposition, Failure};
+use trunkline_switch::Right;
 
-use crate::security::{Audience, Security};
+use crate::{
+    access::{Seat, refused},
+    security::{Audience, Security},
+    settings::Capacity,
+};
 
 // HTTP/2's own flow control only has to stay out of the way: ours is in the frames.
 pub(crate) const STREAM_WINDOW: u32 = 4 << 20;
 pub(crate) const CONNECTION_WINDOW: u32 = 8 << 20;
 pub(crate) const FRAME_BYTES: u32 = 1 << 20;
 
+/// Each socket keeps a buffer for its largest frame, and clients have many sockets.
+const CLIENT_FRAME_BYTES: u32 = 128 << 10;
+
+/// Streams of one socket. HTTP/2 has the client hold back further ones.
+const STREAMS: u32 = 1024;
+
+/// A request's metadata, and an HTTP request's line and headers, which hold those of a message.
+const METADATA_BYTES: u32 = 16 << 10;
+const HEAD_BYTES: usize = 96 << 10;
+
+/// Requests that need no credential, at once on one socket.
+const OPEN_REQUESTS: usize = 8;
+
 /// Frees what a vanished machine left behind, yet spares a process that is merely paused.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A stranger gets this long before it must make way for a newer one.
+const TURN: Duration = Duration::from_millis(250);
 
-/// Past this many unfinished handshakes, new connections wait in the kernel's queue.
-const HANDSHAKES: usize = 1024;
+/// How long a connection that must go gets to finish the requests that it has begun.
+const FAREWELL: Duration = Duration::from_secs(10);
 
 /// The first byte of every TLS connection, and of no HTTP one.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-pub(crate) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
-impl Connected for Box<dyn Socket> {
-    type ConnectInfo = ();
+/// The other end of a connection.
+pub(crate) struct Peer {
+    pub(crate) address: SocketAddr,
+    tls: OnceLock<()>,
+    known: SetOnce<Known>,
+    open_requests: Arc<Semaphore>,
+    evicted: CancellationToken,
+}
 
-    fn connect_info(&self) {}
+enum Known {
+    Client(Seat),
+    /// With its certificate, unless the cluster is insecure.
+    Node(Option<CertificateDer<'static>>),
+}
+
+impl Peer {
+    pub(crate) fn of(extensions: &Extensions) -> Arc<Self> {
+        extensions.get().cloned().expect("a listener gives each request its peer")
+    }
+
+    pub(crate) fn is_tls(&self) -> bool {
+        self.tls.get().is_some()
+    }
+
+    pub(crate) fn is_known(&self) -> bool {
+        self.known.initialized()
+    }
+
+    pub(crate) fn seat(&self, seat: Seat) {
+        // Of two first requests, either's will do.
+        _ = self.known.set(Known::Client(seat));
+    }
+
+    /// Counts a request that needs no credential.
+    pub(crate) fn open_request(&self) -> Result<OwnedSemaphorePermit, Failure> {
+        self.open_requests.clone().try_acquire_owned().map_err(|_| {
+            let message = format!("a socket may have {OPEN_REQUESTS} such requests; end some");
+            Failure::refused(Disposition::LimitReached, message)
+        })
+    }
+
+    /// Resolves when the connection must go, and says how long it may take about that.
+    async fn unwelcome(&self, deadline: Instant, security: &Security) -> Duration {
+        match timeout_at(deadline, self.known.wait()).await {
+            Ok(Known::Client(seat)) => {
+                seat.credential.revoked(Right::Enter).await;
+                FAREWELL
+            }
+            Ok(Known::Node(certificate)) => {
+                security.distrusts(certificate.as_ref()).await;
+                Duration::ZERO
+            }
+            Err(_) if self.open_requests.available_permits() < OPEN_REQUESTS => FAREWELL,
+            Err(_) => TURN,
+        }
+    }
 }
 
 pub(crate) struct Listener {
     socket: TcpListener,
     pub(crate) address: SocketAddr,
     audience: Audience,
-    tls: Option<TlsAcceptor>,
-    handshakes: JoinSet<io::Result<(Box<dyn Socket>, SocketAddr)>>,
 }
 
 impl Listener {
@@ -56,7 +143,6 @@ impl Listener {
         flag: &str,
         address: &str,
         audience: Audience,
-        security: &Security,
     ) -> anyhow::Result<Self> {
         let socket = TcpListener::bind(address).await.map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse => anyhow!(
@@ -67,73 +153,162 @@ impl Listener {
                 "cannot listen on {address}: {error}; give {flag} an address of this machine"
             ),
         })?;
-        let (address, tls) = (socket.local_addr()?, security.acceptor(audience)?);
-        Ok(Self { socket, address, audience, tls, handshakes: JoinSet::new() })
+        Ok(Self { address: socket.local_addr()?, socket, audience })
     }
 
-    pub(crate) async fn serve_grpc(self, routes: Routes) {
-        let incoming = futures_util::stream::unfold(self, async |mut listener| {
-            let (socket, _) = axum::serve::Listener::accept(&mut listener).await;
-            Some((io::Result::Ok(socket), listener))
+    /// Accepts for ever. The connections are `tasks`, and outlive the listener.
+    pub(crate) async fn serve(
+        self,
+        routes: Router,
+        security: Arc<Security>,
+        capacity: Capacity,
+        tasks: TaskTracker,
+    ) {
+        let patience = capacity.handshake_timeout;
+        let server = Arc::new(Server { routes, audience: self.audience, security, patience });
+        let mut strangers = Strangers::default();
+        loop {
+            let (socket, address) = match self.socket.accept().await {
+                Ok(accepted) => accepted,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
+                Err(error) => {
+                    let cure = "raise the limit on open files (ulimit -n)";
+                    refused(format_args!("connections to {}: {error}; {cure}", self.address));
+                    strangers.keep_below(1).await;
+                    sleep(TURN).await;
+                    continue;
+                }
+            };
+            strangers.keep_below(capacity.strangers).await;
+            let peer = Arc::new(Peer {
+                address,
+                tls: OnceLock::new(),
+                known: SetOnce::new(),
+                open_requests: Semaphore::new(OPEN_REQUESTS).into(),
+                evicted: CancellationToken::new(),
+            });
+            strangers.0.push_back((Instant::now(), Arc::downgrade(&peer)));
+            tasks.spawn(server.clone().serve(socket, peer));
+        }
+    }
+}
+
+/// The connections that may still be strangers, and when each came, oldest first.
+#[derive(Default)]
+struct Strangers(VecDeque<(Instant, Weak<Peer>)>);
+
+impl Strangers {
+    async fn keep_below(&mut self, limit: usize) {
+        while self.0.len() >= limit {
+            self.0.retain(|(_, peer)| peer.upgrade().is_some_and(|peer| !peer.is_known()));
+            let Some((came, peer)) = self.0.front().filter(|_| self.0.len() >= limit) else {
+                return;
+            };
+            if came.elapsed() < TURN {
+                sleep_until((*came + TURN).min(Instant::now() + TURN / 25)).await;
+                continue;
+            }
+            peer.upgrade().inspect(|peer| peer.evicted.cancel());
+            self.0.pop_front();
+        }
+    }
+}
+
+/// What the connections of one listener share.
+struct Server {
+    routes: Router,
+    audience: Audience,
+    security: Arc<Security>,
+    /// How long a stranger has to show a credential.
+    patience: Duration,
+}
+
+impl Server {
+    async fn serve(self: Arc<Self>, socket: TcpStream, peer: Arc<Peer>) {
+        let deadline = Instant::now() + self.patience;
+        let handshake = timeout_at(deadline, self.handshake(socket, &peer));
+        let socket = match peer.evicted.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(socket))) => TokioIo::new(socket),
+            Some(Ok(Err(error))) if error.kind() == io::ErrorKind::InvalidData => {
+                return refused(format_args!("a TLS handshake from {}: {error}", peer.address));
+            }
+            _ => return,
+        };
+        let (routes, shown) = (self.routes.clone(), peer.clone());
+        let service = service_fn(move |mut request: hyper::Request<Incoming>| {
+            request.extensions_mut().insert(shown.clone());
+            routes.clone().oneshot(request)
         });
-        let server = Server::builder()
+        if self.audience == Audience::Http {
+            let connection = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(self.patience.max(KEEPALIVE))
+                .max_buf_size(HEAD_BYTES)
+                .serve_connection(socket, service);
+            return self
+                .attend(connection, http1::Connection::graceful_shutdown, &peer, deadline)
+                .await;
+        }
+        let nodes = self.audience == Audience::Nodes;
+        let connection = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .auto_date_header(false)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_frame_size(FRAME_BYTES)
-            .http2_keepalive_interval(Some(KEEPALIVE))
-            .http2_keepalive_timeout(Some(KEEPALIVE))
-            .add_routes(routes);
-        if let Err(error) = server.serve_with_incoming(incoming).await {
-            tracing::error!(%error, "a gRPC listener failed");
-        }
+            .max_frame_size(if nodes { FRAME_BYTES } else { CLIENT_FRAME_BYTES })
+            .max_concurrent_streams(STREAMS)
+            .max_header_list_size(METADATA_BYTES)
+            .keep_alive_interval(KEEPALIVE)
+            .keep_alive_timeout(KEEPALIVE)
+            .serve_connection(socket, service);
+        self.attend(connection, http2::Connection::graceful_shutdown, &peer, deadline).await;
     }
-}
 
-impl axum::serve::Listener for Listener {
-    type Io = Box<dyn Socket>;
-    type Addr = SocketAddr;
+    /// Runs a connection until it ends, or must.
+    async fn attend<C: Future>(
+        &self,
+        connection: C,
+        say_goodbye: fn(Pin<&mut C>),
+        peer: &Peer,
+        deadline: Instant,
+    ) {
+        let mut connection = pin!(connection);
+        // In a set, it is polled only when it has been woken, and not for each read.
+        let mut unwelcome = FuturesUnordered::from_iter([peer
+            .evicted
+            .run_until_cancelled(peer.unwelcome(deadline, &self.security))]);
+        let farewell = tokio::select! {
+            _ = &mut connection => return,
+            farewell = unwelcome.next() => farewell.flatten().unwrap_or_default(),
+        };
+        say_goodbye(connection.as_mut());
+        peer.evicted.run_until_cancelled(timeout(farewell, connection)).await;
+    }
 
-    async fn accept(&mut self) -> (Self::Io, SocketAddr) {
-        loop {
-            // Axum's accept waits out errors such as having no file descriptors left.
-            let accept = axum::serve::Listener::accept(&mut self.socket);
-            tokio::select! {
-                (socket, from) = accept, if self.handshakes.len() < HANDSHAKES => {
-                    let handshake = handshake(socket, from, self.audience, self.tls.clone());
-                    self.handshakes.spawn(async move {
-                        Ok((tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??, from))
-                    });
-                }
-                Some(Ok(done)) = self.handshakes.join_next() => match done {
-                    Ok(accepted) => return accepted,
-                    Err(error) => tracing::debug!(%error, listener = %self.address, "a handshake failed"),
-                },
+    /// Clients on loopback may speak plain text. Everybody else, and every node, speaks TLS.
+    async fn handshake(&self, socket: TcpStream, peer: &Peer) -> io::Result<Box<dyn Socket>> {
+        socket.set_nodelay(true)?;
+        let nodes = self.audience == Audience::Nodes;
+        let Some(keys) = self.security.keys() else {
+            if nodes {
+                _ = peer.known.set(Known::Node(None));
+            }
+            return Ok(Box::new(socket));
+        };
+        if !nodes && peer.address.ip().to_canonical().is_loopback() {
+            let mut first = [0];
+            socket.peek(&mut first).await?;
+            if first[0] != TLS_HANDSHAKE {
+                return Ok(Box::new(socket));
             }
         }
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.address)
-    }
-}
-
-/// Clients on loopback may speak plain text. Everybody else, and every node, speaks TLS.
-async fn handshake(
-    socket: TcpStream,
-    from: SocketAddr,
-    audience: Audience,
-    tls: Option<TlsAcceptor>,
-) -> io::Result<Box<dyn Socket>> {
-    socket.set_nodelay(true)?;
-    let Some(tls) = tls else { return Ok(Box::new(socket)) };
-    if audience != Audience::Nodes && from.ip().to_canonical().is_loopback() {
-        let mut first = [0];
-        socket.peek(&mut first).await?;
-        if first[0] != TLS_HANDSHAKE {
-            return Ok(Box::new(socket));
+        let socket = keys.acceptor(self.audience).accept(beneath_tls(socket)).await?;
+        _ = peer.tls.set(());
+        if let Some([certificate, ..]) = socket.get_ref().1.peer_certificates() {
+            _ = peer.known.set(Known::Node(Some(certificate.clone().into_owned())));
         }
+        Ok(Box::new(socket))
     }
-    Ok(Box::new(tls.accept(beneath_tls(socket)).await?))
 }
 
 /// Rustls reads 4 KiB at a time, which would be as many system calls.

@@ -1,8 +1,10 @@
 //! The `trunkline` command.
 
+mod access;
 mod attach;
 mod drain;
 mod events;
+mod grpc;
 mod http;
 mod hub;
 mod inspect;
@@ -49,8 +51,8 @@ enum Command {
     Recover(recover::Recover),
     /// Print a new cluster key
     ///
-    /// Every node of a cluster needs the same key, and whoever has it is the admin. Keep it in a
-    /// file that only you can read:  (umask 077; trunkline keygen > cluster.key)
+    /// Every node of a cluster needs the same key, and whoever has it is the admin. A file that
+    /// it is written to is made private:  trunkline keygen > cluster.key
     Keygen,
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -88,13 +90,18 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Client(verb) => block_on(1, (*verb).run()),
         Command::Node(settings) => block_on(settings.threads(), run::run(*settings)),
         Command::Recover(recover) => recover.run(),
-        Command::Keygen => Ok(writeln!(std::io::stdout(), "{}", ClusterKey::generate()?)?),
+        Command::Keygen => keygen(),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "trunkline", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
     }
+}
+
+fn keygen() -> anyhow::Result<()> {
+    trunkline_cli::keep_output_private();
+    Ok(writeln!(std::io::stdout(), "{}", ClusterKey::generate()?)?)
 }
 
 fn block_on(threads: usize, work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
@@ -107,4 +114,11 @@ fn block_on(threads: usize, work: impl Future<Output = anyhow::Result<()>>) -> a
     // A read of standard input cannot be cancelled, and must not hold up the exit.
     runtime.shutdown_background();
     result
+}
+
+/// For property tests, which must do the same in every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
 }

@@ -3,12 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use tokio::sync::{SetOnce, watch};
-use tonic::{Request, Status};
 use trunkline_control_plane::ControlPlane;
 use trunkline_proto::v1::{Disposition, DrainResponse, Failure};
-use trunkline_switch::Identity;
+use trunkline_switch::Limits;
 
-use crate::{events::Events, hub::Hub, security::Security, trunks::Records};
+use crate::{access::Access, events::Events, hub::Hub, security::Security, trunks::Records};
 
 /// How long a request waits for a node that is starting, before it is sent elsewhere.
 const STARTING_PATIENCE: Duration = Duration::from_secs(1);
@@ -27,7 +26,8 @@ pub(crate) struct Node {
     pub(crate) name: String,
     /// Its address for clients.
     pub(crate) listen: String,
-    pub(crate) body_bytes: usize,
+    pub(crate) limits: Limits,
+    pub(crate) access: Access,
     pub(crate) security: Arc<Security>,
     pub(crate) plane: ControlPlane,
     /// There is no switch until the node has joined, and so has an incarnation.
@@ -58,60 +58,10 @@ impl Node {
         _ = self.phase.subscribe().wait_for(|now| *now >= phase).await;
     }
 
-    /// Lets a client in to call or serve: says who it is, and gives it the switch.
-    pub(crate) async fn admit(
-        &self,
-        authorization: Option<&[u8]>,
-    ) -> Result<(&Arc<Hub>, Identity), Failure> {
+    /// Waits a moment for a node that is still starting.
+    pub(crate) async fn started(&self) {
         if self.hub.get().is_none() {
             _ = tokio::time::timeout(STARTING_PATIENCE, self.reaches(Phase::Ready)).await;
         }
-        let hub = self.hub()?;
-        let identity = self.identify(authorization)?;
-        if identity == Identity::Anonymous && self.plane.tables().users.is_empty() {
-            let message = "this cluster needs a credential; give --key FILE, or --token TOKEN";
-            return Err(Failure::refused(Disposition::NotPermitted, message));
-        }
-        Ok((hub, identity))
     }
-
-    /// Lets only the admin through.
-    pub(crate) fn admit_admin(&self, request: Request<()>) -> Result<Request<()>, Status> {
-        if self.identify(authorization(&request))? != Identity::Admin {
-            let message = "only the admin may do this; give the cluster key with --key FILE";
-            return Err(Failure::refused(Disposition::NotPermitted, message).into());
-        }
-        self.hub()?;
-        Ok(request)
-    }
-
-    fn identify(&self, authorization: Option<&[u8]>) -> Result<Identity, Failure> {
-        let token = authorization.map(|value| {
-            let (scheme, token) = str::from_utf8(value).ok()?.split_once(' ')?;
-            scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
-        });
-        let launched = token.flatten().and_then(|token| self.hub.get()?.launcher.identify(token));
-        match (launched, self.security.key(), token) {
-            (Some((launch, class)), ..) => Ok(Identity::Launched { launch, class }),
-            (_, None, _) => Ok(Identity::Admin),
-            (_, Some(_), None) => Ok(Identity::Anonymous),
-            (_, Some(key), Some(Some(token))) if key.admits(token) => Ok(Identity::Admin),
-            _ => Err(Failure::refused(
-                Disposition::NotPermitted,
-                format!(
-                    "{} does not know this credential; use this cluster's key or token",
-                    self.name
-                ),
-            )),
-        }
-    }
-
-    /// The largest gRPC message that a client may send.
-    pub(crate) fn batch_bytes(&self) -> usize {
-        self.body_bytes + (1 << 20)
-    }
-}
-
-pub(crate) fn authorization<T>(request: &Request<T>) -> Option<&[u8]> {
-    request.metadata().get("authorization").map(|value| value.as_bytes())
 }

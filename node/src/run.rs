@@ -7,29 +7,31 @@ use std::{
     time::Duration,
 };
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use axum::{Router, middleware::from_fn_with_state};
 use tokio::{
+    signal::unix::{SignalKind, signal},
     sync::{SetOnce, watch},
     task::JoinSet,
 };
-use tonic::service::{Routes, interceptor::InterceptedService};
+use tokio_util::task::TaskTracker;
+use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 use trunkline_cli::{Signals, Usage};
 use trunkline_control_plane::{ControlPlane, Error};
-use trunkline_key::ClusterKey;
-use trunkline_switch::Limits;
 
 use crate::{
+    access::{self, Access},
     attach,
     drain::drain,
     events::Events,
+    grpc::SMALL_REQUEST_BYTES,
     http,
     hub::Hub,
     inspect, launcher,
     listener::Listener,
     node::{Node, Phase},
-    security::{Audience, Security},
-    settings::Settings,
+    security::{Audience, Reloader, Security, Sources},
+    settings::{self, Settings},
     trunks,
 };
 
@@ -40,19 +42,16 @@ const TRUNK_PATIENCE: Duration = Duration::from_secs(1);
 const FAREWELL: Duration = Duration::from_millis(50);
 
 pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
-    let limits = settings.limits()?;
+    let files = settings::open_files();
+    let (limits, capacity) = (settings.limits(files)?, settings.capacity(files));
     let events = Events::start_logging(&settings.name);
-    // Every client, trunk and child takes descriptors, and the usual soft limit is 1024.
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard);
-    }
     let mut signals = Signals::catch()?;
-    let security = Arc::new(security(&settings)?);
-    let listen = Listener::bind("--listen", &settings.listen, Audience::Grpc, &security).await?;
-    let http = Listener::bind("--http", &settings.http, Audience::Http, &security).await?;
+    let (security, reloader) = security(&settings)?;
+    let listen = Listener::bind("--listen", &settings.listen, Audience::Grpc).await?;
+    let http = Listener::bind("--http", &settings.http, Audience::Http).await?;
     let mut nads = Vec::new();
     for address in &settings.nad {
-        nads.push(Listener::bind("--nad", address, Audience::Nodes, &security).await?);
+        nads.push(Listener::bind("--nad", address, Audience::Nodes).await?);
     }
     let advertised = advertised(&settings, &nads)?;
     let banner = format!(
@@ -76,9 +75,10 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let launching = launching(&settings.name, &security, listen.address);
     let node = Arc::new(Node {
         settings: format!("{settings:?}"),
+        access: Access::new(&capacity, &limits, settings.hosts()),
         name: settings.name,
         listen: listen.address.to_string(),
-        body_bytes: limits.body_bytes,
+        limits,
         security,
         plane,
         hub: SetOnce::new(),
@@ -93,15 +93,23 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
     let health = HealthReporter::new();
     health.set_service_status("", ServingStatus::NotServing).await;
-    tasks.spawn(listen.serve_grpc(client_routes(&node, &health)?));
-    tasks.spawn(http::serve(http, node.clone()));
+    let mut listeners = vec![(listen, client_routes(&node, &health)?), (http, http::routes(&node))];
     for nad in nads {
         let routes = Routes::new(trunks::service(&node)).add_service(inspect::service(&node));
-        tasks.spawn(nad.serve_grpc(node.plane.peer_routes(routes)));
+        listeners.push((nad, node.plane.peer_routes(routes).prepare().into_axum_router()));
+    }
+    // Connections end with the process, so that the last answers get out.
+    let connections = TaskTracker::new();
+    for (listener, routes) in listeners {
+        tasks.spawn(listener.serve(routes, node.security.clone(), capacity, connections.clone()));
+    }
+    let hangup = signal(SignalKind::hangup())?;
+    if let Some(reloader) = reloader {
+        tasks.spawn(reloader.run(hangup));
     }
 
     let serving = async {
-        start(&node, limits, launching, &mut tasks).await?;
+        start(&node, launching, &mut tasks).await?;
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
         tracing::info!(event = "node", "{} is {banner}", node.name);
@@ -133,22 +141,20 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     ended
 }
 
-fn security(settings: &Settings) -> anyhow::Result<Security> {
+fn security(settings: &Settings) -> Result<(Arc<Security>, Option<Reloader>), Usage> {
+    let site = settings.site_certificate()?;
     if settings.insecure {
+        if site.is_some() {
+            return Err(Usage("--insecure turns TLS off; leave out it, or --tls-cert".into()));
+        }
         tracing::warn!("--insecure: whoever can connect to this node can run commands on it");
-        return Ok(Security::Insecure);
+        return Ok((Security::insecure(), None));
     }
     let keyless = "the node has no key; give --key FILE, made by `trunkline keygen`, or --insecure";
-    let path = settings.key.as_ref().ok_or_else(|| Usage(keyless.into()))?;
-    let key = ClusterKey::read(path).map_err(|error| Usage(error.to_string()))?;
-    let addresses = [&settings.listen, &settings.http]
-        .into_iter()
-        .chain(&settings.nad)
-        .chain(&settings.advertise);
-    let hosts =
-        addresses.filter_map(|address| Some(address.rsplit_once(':')?.0.trim_matches(['[', ']'])));
-    let hosts: Vec<_> = hosts.chain(["localhost", "127.0.0.1", "::1"]).map(String::from).collect();
-    Security::keyed(key, &settings.name, &hosts)
+    let key = settings.key.clone().ok_or_else(|| Usage(keyless.into()))?;
+    let sources = Sources { key, site, node: settings.name.clone(), hosts: settings.hosts() };
+    let (security, reloader) = Security::load(sources).map_err(|e| Usage(format!("{e:#}")))?;
+    Ok((security, Some(reloader)))
 }
 
 /// The addresses that other nodes dial.
@@ -176,46 +182,46 @@ fn advertised(settings: &Settings, nads: &[Listener]) -> Result<Vec<String>, Usa
 }
 
 /// How the programs that this node starts find and trust it.
-fn launching(node: &str, security: &Security, mut listen: SocketAddr) -> launcher::Config {
+fn launching(node: &str, security: &Arc<Security>, mut listen: SocketAddr) -> launcher::Config {
     match listen.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => listen.set_ip(Ipv4Addr::LOCALHOST.into()),
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => listen.set_ip(Ipv6Addr::LOCALHOST.into()),
         _ => {}
     }
-    let (server, ca) = match security {
+    let (server, tls) = match security.keys() {
         _ if listen.ip().is_loopback() => (listen.to_string(), None),
-        Security::Keyed { authorities, .. } => (listen.to_string(), Some(authorities.clone())),
-        Security::Insecure => (format!("http://{listen}"), None),
+        Some(_) => (listen.to_string(), Some(security.clone())),
+        None => (format!("http://{listen}"), None),
     };
-    launcher::Config { node: node.into(), server, ca }
+    launcher::Config { node: node.into(), server, tls }
 }
 
-fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Routes> {
+fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Router> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(trunkline_proto::DESCRIPTOR)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let guarding = node.clone();
-    let guard = move |request| guarding.admit_admin(request);
     let health = tonic_health::server::HealthService::from_health_reporter(health.clone());
-    let routes = attach::routes(node)
-        .add_service(InterceptedService::new(inspect::service(node), guard.clone()))
-        .add_service(tonic_health::pb::health_server::HealthServer::new(health))
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
-    Ok(node.plane.control_routes(routes, guard))
+    let health = tonic_health::pb::health_server::HealthServer::new(health);
+    let routes = Routes::new(inspect::service(node))
+        .add_service(access::service(node))
+        .add_service(health.max_decoding_message_size(SMALL_REQUEST_BYTES))
+        .add_service(reflection().build_v1()?.max_decoding_message_size(SMALL_REQUEST_BYTES))
+        .add_service(reflection().build_v1alpha()?.max_decoding_message_size(SMALL_REQUEST_BYTES));
+    let routes = node.plane.control_routes(routes).into_axum_router().merge(attach::routes());
+    Ok(routes.layer(from_fn_with_state(node.clone(), access::guard_grpc)).with_state(()))
 }
 
 /// Joins the cluster, and brings up the switch and its trunks.
 async fn start(
     node: &Arc<Node>,
-    limits: Limits,
     launching: launcher::Config,
     tasks: &mut JoinSet<()>,
 ) -> anyhow::Result<()> {
     let identity = node.plane.start().await?;
     let (cluster_id, incarnation) = (identity.cluster_id, identity.incarnation);
+    let limits = node.limits.clone();
     let config =
         trunkline_switch::Config { node: node.name.clone(), incarnation, cluster_id, limits };
     let hub = Hub::new(config, launching);

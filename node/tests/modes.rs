@@ -41,7 +41,7 @@ impl Node {
 
         let rows = classes.iter().map(|(name, mode, script)| {
             let command = format!("['sh', '-c', '''{script}''', '{TRUNKLINE}']");
-            format!("[class.{name}]\nmode = '{mode}'\nmax = 1\ncommand = {command}\n")
+            format!("[class.{name}]\nmode = '{mode}'\nmax = 1\ncall = ['*']\ncommand = {command}\n")
         });
         std::fs::write(dir.path().join("tables.toml"), rows.collect::<String>())?;
         let applied = trunkline("apply -f tables.toml --server").arg(server).output().await?;

@@ -31,6 +31,7 @@ impl Disposition {
                 | NoPath
                 | NoQuorum
                 | ShuttingDown
+                | LimitReached
         )
     }
 
@@ -42,7 +43,9 @@ impl Disposition {
             TimeoutExceeded => Code::DeadlineExceeded,
             Rescinded => Code::Cancelled,
             NotPermitted => Code::PermissionDenied,
-            NoReceivePending | DestinationQueueFull | NoResourcesToStart => Code::ResourceExhausted,
+            NoReceivePending | DestinationQueueFull | NoResourcesToStart | LimitReached => {
+                Code::ResourceExhausted
+            }
             // Proxies retry UNAVAILABLE by themselves, so work that may have run never gets it.
             NoPath | NoQuorum | ShuttingDown | StartFailed => Code::Unavailable,
             ProcessDied | DestinationHostDied | TransmissionError => Code::Aborted,

@@ -2,6 +2,7 @@
 //!
 //! The `.proto` files are the API reference.
 
+mod bounded;
 mod codec;
 mod failure;
 pub mod name;
@@ -9,6 +10,8 @@ mod parcel;
 mod rows;
 mod runs;
 
+#[doc(hidden)]
+pub use bounded::decode_bounded;
 pub use generated::v1;
 #[doc(hidden)]
 pub use parcel::Parcel;
@@ -36,8 +39,17 @@ pub const DESCRIPTOR: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descript
 /// The deadline of a primitive that names none.
 pub const DEFAULT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
-/// The most that the keys and values of one message's headers may add up to.
+/// The most that one message's headers may count for.
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
+
+/// What a header counts for beside its key and value, since even an empty one takes memory.
+const HEADER_BYTES: usize = 64;
+
+/// The time, as the API's `unix_ms` fields have it.
+#[doc(hidden)]
+pub fn unix_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
 
 /// A message's headers.
 pub type Headers = std::collections::BTreeMap<String, String>;
@@ -47,5 +59,6 @@ pub fn message_size(body: &[u8], headers: &Headers) -> usize {
     if headers.is_empty() {
         return body.len();
     }
-    body.len() + headers.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>()
+    let sizes = headers.iter().map(|(key, value)| key.len() + value.len() + HEADER_BYTES);
+    body.len() + sizes.sum::<usize>()
 }

@@ -5,6 +5,12 @@ use std::{fmt, str::FromStr};
 /// The class in the names of processes that serve none. No table row may take it.
 pub const CLIENT_CLASS: &str = "client";
 
+/// The user who holds the cluster key. No table row may take the name.
+pub const ADMIN: &str = "admin";
+
+/// The user who is anybody without a credential.
+pub const ANONYMOUS: &str = "anonymous";
+
 /// Why a text is not a name or an address.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]

@@ -24,6 +24,13 @@ impl Nad {
 }
 
 impl Class {
+    /// Hides the arguments and the values of the variables: passwords are passed both ways.
+    #[doc(hidden)]
+    pub fn hide_secrets(&mut self) {
+        let values = self.command.iter_mut().skip(1).chain(self.env.values_mut());
+        values.for_each(|value| *value = "(hidden)".into());
+    }
+
     /// How many processes each node may start.
     pub fn most(&self) -> u32 {
         self.max.unwrap_or(4)

@@ -29,6 +29,10 @@ pub trait Runs: Sized {
     }
 }
 
+fn is_unset<T: Default + PartialEq>(field: &T) -> bool {
+    *field == T::default()
+}
+
 macro_rules! message {
     ($message:ident, id: $id:ident, alike: [$($field:ident),*], unset: [$($unset:ident),*]) => {
         impl Runs for $message {
@@ -36,7 +40,7 @@ macro_rules! message {
             fn join(&mut self, next: &mut Self) -> bool {
                 let alike = next.headers.is_empty()
                     && next.run.is_none()
-                    $(&& next.$unset == Default::default())*
+                    $(&& is_unset(&next.$unset))*
                     $(&& next.$field == self.$field)*;
                 if alike {
                     let run = self.run.get_or_insert_with(|| {
@@ -62,8 +66,8 @@ macro_rules! message {
 }
 
 message!(Send, id: id, alike: [process, timeout_ms, one_way, no_wait, order, to], unset: [connect]);
-message!(Transfer, id: op, alike: [instance, timeout_ms, one_way, order, class, from], unset: [connect]);
-message!(Deliver, id: delivery, alike: [process, timeout_ms, one_way, specific, order, from], unset: [connect]);
+message!(Transfer, id: op, alike: [instance, timeout_ms, one_way, order, class, from, user], unset: [connect]);
+message!(Deliver, id: delivery, alike: [process, timeout_ms, one_way, specific, order, from, user], unset: [connect]);
 message!(Reply, id: delivery, alike: [offer], unset: [connection]);
 message!(Done, id: op, alike: [by], unset: [accepted]);
 message!(Answered, id: id, alike: [by], unset: []);

@@ -64,7 +64,7 @@ async fn work_in_hand_may_make_calls_and_keep_its_connections() {
     cluster.class("echo", "cat").await;
     let program =
         format!("echo > began; until [ -e go ]; do sleep 0.02; done; {TRUNKLINE} call echo");
-    cluster.class("slow --on n1", &program).await;
+    cluster.class("slow --on n1 --call echo", &program).await;
     cluster[2].run("member transfer n1").await.ok();
     let client = cluster.client_of(&[1, 2]).await;
     let worker = client.materialize("desk").slots(1).await.unwrap();

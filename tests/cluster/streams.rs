@@ -101,7 +101,8 @@ async fn forward_starts_a_tcp_server_on_another_node_which_retires_when_idle() {
     let cluster = Cluster::of(2).await;
     cluster.class("echo --on n2", "cat").await;
     // A second `forward` is the server that listens on $PORT.
-    let add = cluster[1].run("class add web --mode tcp --on n2 --max 1 --idle-timeout 500ms");
+    let add =
+        cluster[1].run("class add web --mode tcp --on n2 --call echo --max 1 --idle-timeout 500ms");
     let server = r#"echo $$ >> servers; exec "$0" forward $PORT echo"#;
     add.script(server).args([TRUNKLINE]).await.ok();
     let mut forward = cluster[1].run("forward 0 web").spawn();

@@ -13,8 +13,8 @@ use trunkline_proto::{
         Disposition, Failure, GetTablesRequest, HostTypeRequest, HostTypeResponse,
         ListProcessesRequest, ListProcessesResponse, LogsRequest, LogsResponse, StatusRequest,
         StatusResponse, StopProcessRequest, Tables, WatchRequest, WatchResponse,
-        control_service_client::ControlServiceClient, inspect_service_client::InspectServiceClient,
-        switch_service_client::SwitchServiceClient,
+        access_service_client::AccessServiceClient, control_service_client::ControlServiceClient,
+        inspect_service_client::InspectServiceClient, switch_service_client::SwitchServiceClient,
     },
 };
 
@@ -51,20 +51,24 @@ pub struct Admin {
     node: Cell<Option<Transport>>,
 }
 
-fn control(node: Transport) -> ControlServiceClient<Transport> {
+pub(crate) fn access(node: Transport) -> AccessServiceClient<Transport> {
+    AccessServiceClient::new(node)
+}
+
+pub(crate) fn control(node: Transport) -> ControlServiceClient<Transport> {
     ControlServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
 }
 
-fn inspect(node: Transport) -> InspectServiceClient<Transport> {
+pub(crate) fn inspect(node: Transport) -> InspectServiceClient<Transport> {
     InspectServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
 }
 
-fn request_id() -> String {
+pub(crate) fn request_id() -> String {
     uuid::Uuid::new_v4().to_string()
 }
 
 /// Who runs the command, for the history of the tables.
-fn author() -> String {
+pub(crate) fn author() -> String {
     let mut names = ["TRUNKLINE_AUTHOR", "SUDO_USER", "USER"].into_iter().flat_map(std::env::var);
     names.find(|name| !name.is_empty()).unwrap_or_default()
 }
@@ -188,7 +192,7 @@ impl Admin {
     }
 
     /// Makes a request that is safe to repeat, and repeats it elsewhere if its node goes away.
-    async fn ask<T>(
+    pub(crate) async fn ask<T>(
         &self,
         request: impl AsyncFn(Transport) -> Result<Response<T>, Status>,
     ) -> Result<T> {

@@ -8,6 +8,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 use trunkline_client::{Client, Disposition, Error, Options};
+use trunkline_key::ClusterKey;
 
 use crate::{Admin, Context, Usage, note};
 
@@ -48,12 +49,23 @@ impl Connect {
         Ok(Admin::new(self.options().await?))
     }
 
-    async fn options(&self) -> Result<Options> {
-        let mut chosen = self.clone().or_environment(|name| env::var_os(name));
-        if chosen.server.is_none() || !chosen.has_credential() {
-            wait_for_dev(chosen.server.is_none()).await;
-            chosen = chosen.or_context(Context::load()?);
+    pub(crate) async fn cluster_key(&self) -> Result<ClusterKey> {
+        let keyless = "this needs the cluster key; give --key FILE, or set TRUNKLINE_KEY";
+        let path = self.chosen(false).await?.key.ok_or_else(|| Usage(keyless.into()))?;
+        Ok(ClusterKey::read(path).map_err(|error| Usage(error.to_string()))?)
+    }
+
+    async fn chosen(&self, needs_server: bool) -> Result<Self> {
+        let chosen = self.clone().or_environment(|name| env::var_os(name));
+        if (chosen.server.is_some() || !needs_server) && chosen.has_credential() {
+            return Ok(chosen);
         }
+        wait_for_dev(chosen.server.is_none()).await;
+        Ok(chosen.or_context(Context::load()?))
+    }
+
+    async fn options(&self) -> Result<Options> {
+        let chosen = self.chosen(true).await?;
         let unusable = |error: Error| Usage(error.message().into());
         let mut options = chosen.server.map(Options::new).unwrap_or_default();
         if let Some(key) = chosen.key {

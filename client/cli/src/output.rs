@@ -3,7 +3,9 @@
 
 use std::{
     fmt::Display,
+    fs::{File, Permissions},
     io::{self, IsTerminal, Write},
+    os::{fd::AsFd, unix::fs::PermissionsExt},
     time::{Duration, UNIX_EPOCH},
 };
 
@@ -63,6 +65,22 @@ pub(crate) async fn write(bytes: impl AsRef<[u8]>) -> Result<()> {
 
 pub(crate) async fn line(text: String) -> Result<()> {
     write(text + "\n").await
+}
+
+/// Writes a line that is secret.
+pub(crate) async fn secret(text: String) -> Result<()> {
+    keep_output_private();
+    line(text).await
+}
+
+/// If standard output is a file, lets only its owner read it.
+pub fn keep_output_private() {
+    let Ok(output) = io::stdout().as_fd().try_clone_to_owned().map(File::from) else { return };
+    if output.metadata().is_ok_and(|file| file.is_file())
+        && output.set_permissions(Permissions::from_mode(0o600)).is_err()
+    {
+        note("warning: cannot make the file private; see that others cannot read it");
+    }
 }
 
 /// Writes a reply: byte for byte, unless a terminal would show it.

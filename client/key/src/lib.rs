@@ -4,6 +4,8 @@
 //! A key file holds one key a line. The first signs and all verify, so that a key can be
 //! replaced node by node.
 
+mod pass;
+
 use std::{fmt, fs, io, path::Path, path::PathBuf};
 
 use rcgen::{
@@ -11,11 +13,17 @@ use rcgen::{
     KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256, PKCS_ED25519,
 };
 use ring::{digest, hmac, rand::SecureRandom, rand::SystemRandom};
+use rustls_pki_types::{CertificateDer, pem::PemObject};
+
+pub use crate::pass::Pass;
 
 /// The name in every node's certificate. Clients verify it, whatever address they dial.
 pub const SERVER_NAME: &str = "trunkline";
 
 const PREFIX: &str = "tlk1-";
+
+/// How the name of a cluster's authority begins.
+const AUTHORITY: &str = "Trunkline cluster ";
 
 /// What precedes an Ed25519 seed in PKCS #8 (RFC 8410).
 const PKCS8_HEAD: [u8; 16] = [48, 46, 2, 1, 0, 48, 5, 6, 3, 43, 101, 112, 4, 34, 4, 32];
@@ -73,7 +81,8 @@ impl ClusterKey {
         Self::parse(&bytes, path)
     }
 
-    fn parse(bytes: &[u8], path: &Path) -> Result<Self, Error> {
+    /// As [`read`](Self::read), for the bytes of the file at `path`.
+    pub fn parse(bytes: &[u8], path: &Path) -> Result<Self, Error> {
         // Keys are ASCII, so dropping the other bytes undoes a byte-order mark and UTF-16 alike.
         let text: String =
             bytes.iter().filter(|byte| (1..128).contains(*byte)).map(|&b| char::from(b)).collect();
@@ -130,6 +139,13 @@ impl fmt::Debug for ClusterKey {
     }
 }
 
+/// Whether every certificate in this PEM text is the authority of a cluster, and not a site's.
+pub fn are_cluster_authorities(pem: &[u8]) -> bool {
+    let is_ours =
+        |der: &[u8]| der.windows(AUTHORITY.len()).any(|part| part == AUTHORITY.as_bytes());
+    CertificateDer::pem_slice_iter(pem).all(|der| der.is_ok_and(|der| is_ours(&der)))
+}
+
 fn derive(secret: &[u8; 32], purpose: &str) -> hmac::Tag {
     hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), purpose.as_bytes())
 }
@@ -144,7 +160,7 @@ fn authority(secret: &[u8; 32]) -> Result<CertifiedIssuer<'static, KeyPair>, Err
     let key = KeyPair::from_pkcs8_der_and_sign_algo(&der.into(), &PKCS_ED25519)?;
     let id = hex::encode(&derive(secret, "trunkline authority name").as_ref()[..4]);
     let mut params = CertificateParams::default();
-    params.distinguished_name.push(DnType::CommonName, format!("Trunkline cluster {id}"));
+    params.distinguished_name.push(DnType::CommonName, format!("{AUTHORITY}{id}"));
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     Ok(CertifiedIssuer::self_signed(params, key)?)
@@ -175,6 +191,39 @@ mod tests {
         assert_eq!(both.admin_token(), parse(new).unwrap().admin_token());
         assert!(both.admits(&parse(old).unwrap().admin_token()));
         assert!(!both.admits(&parse(other).unwrap().admin_token()));
+    }
+
+    #[test]
+    fn an_authority_is_told_from_other_certificates() {
+        let ours = parse(ClusterKey::generate().unwrap()).unwrap().authorities().unwrap();
+        let other = rcgen::generate_simple_self_signed(["site".into()]).unwrap().cert.pem();
+        assert!(are_cluster_authorities(ours.as_bytes()));
+        assert!(!are_cluster_authorities((ours + &other).as_bytes()));
+    }
+
+    proptest::proptest! {
+        #![proptest_config(config())]
+
+        #[test]
+        fn a_file_is_taken_only_if_every_line_is_whole(
+            lines in proptest::collection::vec("tlk1-[0-9a-f]{63,65}", 1..3),
+            margin in "[ \t]{0,2}",
+            end in "\r?\n(#.*\n)?",
+        ) {
+            let text: String = lines.iter().map(|line| format!("{margin}{line}{end}")).collect();
+            match parse(text) {
+                Ok(key) => assert_eq!(key.secrets.len(), lines.len()),
+                Err(error) => {
+                    assert!(lines.iter().any(|line| line.len() != 69));
+                    assert!(lines.iter().all(|line| !error.to_string().contains(&line[5..20])));
+                }
+            }
+        }
+    }
+
+    pub(crate) fn config() -> proptest::test_runner::Config {
+        let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+        proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
     }
 
     #[test]

@@ -84,7 +84,7 @@ impl Driver {
             if cause.disposition() == Disposition::NotPermitted {
                 return cause;
             }
-            if !self.options.reconnect {
+            if !self.options.reconnect || self.shared.with(|state| state.is_finished()) {
                 return Error::refused(Disposition::NoPath, format!("{lost}; connect again"));
             }
             if !moved {
@@ -101,7 +101,7 @@ impl Driver {
                 pause = (pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
                 match self.attach(server + 1).await {
                     Ok(attached) => break attached,
-                    Err(error) if error.disposition() == Disposition::NoPath => {
+                    Err(error) if error.is_retryable() => {
                         self.shared.with(|state| state.still_disconnected(error));
                     }
                     Err(error) => return error,

@@ -115,7 +115,8 @@ impl Options {
         Ok(self.token(key.admin_token()).ca_pem(key.authorities().map_err(unusable)?))
     }
 
-    /// Also trusts the certificate authorities in this PEM text.
+    /// Also trusts the certificate authorities in this PEM text: what `trunkline ca` prints, or a
+    /// site's own. With none at all, those of the operating system are trusted.
     #[must_use]
     pub fn ca_pem(mut self, pem: impl AsRef<[u8]>) -> Self {
         self.authorities.push(Certificate::from_pem(pem));
@@ -199,7 +200,7 @@ impl Options {
             let message = "no server is named; give one as host:port, such as 127.0.0.1:7400";
             return Err(Error::refused(Disposition::BadHost, message));
         }
-        let mut causes = Vec::new();
+        let (mut causes, mut full) = (Vec::new(), None);
         for index in (start..start + endpoints.len()).map(|index| index % endpoints.len()) {
             let attempt = async {
                 let channel = endpoints[index].connect().await;
@@ -212,8 +213,15 @@ impl Options {
                 Ok(Err(error)) if error.disposition() == Disposition::NotPermitted => {
                     return Err(error);
                 }
+                Ok(Err(error)) if error.disposition() == Disposition::LimitReached => {
+                    full.insert(error).message().into()
+                }
                 Ok(Err(error)) if error.message().contains("peer certificate") => {
-                    format!("{}, so the key or authority may be another cluster's", error.message())
+                    let hint = match self.authorities.is_empty() {
+                        true => "so give --ca or TRUNKLINE_CA what `trunkline ca` prints",
+                        false => "so the key or authority may be another cluster's",
+                    };
+                    format!("{}, {hint}", error.message())
                 }
                 Ok(Err(error)) => error.message().into(),
                 Err(_) => format!("no answer in {:?}", self.connect_timeout),
@@ -224,7 +232,7 @@ impl Options {
             "cannot reach a node ({}); check the address, or start one with `trunkline dev`",
             causes.join("; ")
         );
-        Err(Error::refused(Disposition::NoPath, message))
+        Err(full.unwrap_or_else(|| Error::refused(Disposition::NoPath, message)))
     }
 
     fn credential(&self) -> Result<Credential, Error> {
@@ -247,6 +255,7 @@ impl Options {
             Error::refused(Disposition::BadHost, message)
         })?;
         let secure = uri.scheme_str() == Some("https");
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
         let endpoint = Endpoint::from(uri)
             .tcp_nodelay(true)
             .http2_keep_alive_interval(PING_INTERVAL)
@@ -264,12 +273,15 @@ impl Options {
             );
             Error::refused(Disposition::NotPermitted, message)
         };
-        if self.authorities.is_empty() {
-            return Err(untrusted("no authority is trusted"));
-        }
-        let tls = ClientTlsConfig::new().domain_name(SERVER_NAME);
+        // A cluster's authority vouches for its nodes alike, and a site's for each by its name.
+        let is_ours = |pem: &Certificate| trunkline_key::are_cluster_authorities(pem.as_ref());
+        let tls = match &self.authorities[..] {
+            [] => ClientTlsConfig::new().domain_name(host).with_native_roots(),
+            all if all.iter().all(is_ours) => ClientTlsConfig::new().domain_name(SERVER_NAME),
+            _ => ClientTlsConfig::new().domain_name(host),
+        };
         endpoint.tls_config(tls.ca_certificates(self.authorities.clone())).map_err(|error| {
-            untrusted(&format!("the authority is unusable ({})", root_cause(&error)))
+            untrusted(&format!("no usable authority is trusted ({})", root_cause(&error)))
         })
     }
 }
@@ -329,6 +341,24 @@ mod tests {
             ("HTTPS://127.0.0.1:1", "https://127.0.0.1:1/"),
         ] {
             assert_eq!(uri(server).unwrap().to_string(), expected);
+        }
+    }
+
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Default::default()
+        })]
+
+        #[test]
+        fn no_spelling_sends_a_token_to_another_host_in_plain_text(
+            server in "(localhost|127\\.0\\.0\\.1|\\[::1\\])?[.@:/#?%\\[\\]]{0,2}(a|1|localhost)?(:[0-9]{0,6})?",
+        ) {
+            if let Some(uri) = uri(&server).filter(|uri| uri.scheme_str() == Some("http")) {
+                assert!(matches!(uri.host(), Some("localhost" | "[::1]")) || uri.host().unwrap().starts_with("127.0.0.1"));
+                assert!(!uri.host().unwrap().contains(".a"), "{server}");
+            }
         }
     }
 

@@ -82,6 +82,8 @@ pub struct Process(Arc<Receiver>);
 pub struct Alarm {
     /// The sender's specific name.
     pub from: String,
+    /// As [`Request::user`].
+    pub user: String,
     /// What it means is up to the two programs.
     pub code: i16,
 }

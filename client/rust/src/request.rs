@@ -27,6 +27,7 @@ pub struct Request {
     /// The sender's headers.
     pub headers: Headers,
     from: String,
+    user: String,
     arrived: Instant,
     timeout_ms: u32,
     one_way: bool,
@@ -44,6 +45,7 @@ impl Request {
             body: deliver.body,
             headers: deliver.headers,
             from: deliver.from,
+            user: deliver.user,
             arrived: arrival.at,
             timeout_ms: deliver.timeout_ms,
             one_way: deliver.one_way,
@@ -64,6 +66,12 @@ impl Request {
     /// The sender's specific name, as the switch filled it in.
     pub fn from(&self) -> &str {
         &self.from
+    }
+
+    /// Whose credential the sender used, as the switch filled it in: a user's name, `admin`,
+    /// `anonymous`, or `class:CLASS` for a program that a node has started.
+    pub fn user(&self) -> &str {
+        &self.user
     }
 
     /// When the sender will stop waiting.

@@ -25,11 +25,19 @@ const UNHEARD: Duration = Duration::from_secs(2);
 /// Several times the length of a `traceparent` of today's version.
 const TRACEPARENT_BYTES_MAX: usize = 256;
 
-pub(crate) async fn serve(context: &Context, runnable: &Runnable, request: Request, slot: Slot) {
+/// What the command is told of a request. The sender chooses nothing here but a trace's context.
+fn variables(request: &Request) -> Vec<(&'static str, String)> {
     let traceparent = request.headers.get("traceparent").filter(|value| {
-        value.len() <= TRACEPARENT_BYTES_MAX && value.bytes().all(|byte| byte.is_ascii_graphic())
+        value.len() <= TRACEPARENT_BYTES_MAX
+            && value.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
     });
-    let (child, stdin, stdout) = match context.spawn(runnable, traceparent).await {
+    let mut variables = vec![("TRUNKLINE_USER", request.user().into())];
+    variables.extend(traceparent.map(|value| ("TRACEPARENT", value.clone())));
+    variables
+}
+
+pub(crate) async fn serve(context: &Context, runnable: &Runnable, request: Request, slot: Slot) {
+    let (child, stdin, stdout) = match context.spawn(runnable, variables(&request)).await {
         Ok(started) => started,
         Err(error) => return context.fail(request, Disposition::StartFailed, error),
     };

@@ -79,7 +79,7 @@ impl Lines {
     }
 
     async fn start(&self, context: &Context) -> Result<Talker, Error> {
-        let (child, stdin, stdout) = context.spawn(&self.runnable, None).await?;
+        let (child, stdin, stdout) = context.spawn(&self.runnable, Vec::new()).await?;
         Ok(Talker { child, stdin, stdout, first_answer: None, out_of_step: false })
     }
 

@@ -21,8 +21,14 @@ use crate::{Error, account::Account};
 /// Searched when the command's environment has no PATH.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// These describe one process or one call, so an inherited value would be false.
-const NEVER_INHERITED: [&str; 5] =
-    ["TRUNKLINE_NODE", "TRUNKLINE_CLASS", "TRUNKLINE_PROCESS", "TRACEPARENT", "TRACESTATE"];
+const NEVER_INHERITED: [&str; 6] = [
+    "TRUNKLINE_NODE",
+    "TRUNKLINE_CLASS",
+    "TRUNKLINE_PROCESS",
+    "TRUNKLINE_USER",
+    "TRACEPARENT",
+    "TRACESTATE",
+];
 /// What a clean environment keeps, beside `LC_*`.
 const BASICS: [&str; 6] = ["PATH", "HOME", "USER", "LANG", "TZ", "TMPDIR"];
 

@@ -238,13 +238,10 @@ impl Context {
     pub(crate) async fn spawn(
         &self,
         runnable: &Runnable,
-        traceparent: Option<&String>,
+        mut env: Vec<(&'static str, String)>,
     ) -> Result<(Child, pipe::Sender, Output), Error> {
-        let mut env = vec![
-            ("TRUNKLINE_NODE", self.client.node()),
-            ("TRUNKLINE_PROCESS", self.process.name()),
-        ];
-        env.extend(traceparent.map(|value| ("TRACEPARENT", value.clone())));
+        env.push(("TRUNKLINE_NODE", self.client.node()));
+        env.push(("TRUNKLINE_PROCESS", self.process.name()));
         Child::piped(&self.keeper, runnable, &env, self.log.clone()).await
     }
 

@@ -9,9 +9,9 @@
 //! | `tables.sled/` | The applied tables; it can be rebuilt |
 
 use std::{
-    fs::{self, DirBuilder, File, Permissions, TryLockError},
+    fs::{self, File, Permissions, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
@@ -68,9 +68,7 @@ impl Directory {
         if !may_be_new && !path.try_exists().map_err(disk)? {
             return Err(Error::NoCluster(path.into()));
         }
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| match error
-            .kind()
-        {
+        sealed::private_folder(path).map_err(|error| match error.kind() {
             io::ErrorKind::AlreadyExists => Error::disk(path, "it is not a directory"),
             _ => disk(error),
         })?;

@@ -5,6 +5,7 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::Path,
 };
 
@@ -59,13 +60,23 @@ pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>, Error> {
 pub(crate) fn write(path: &Path, payload: &[u8]) -> Result<(), Error> {
     let replace = || {
         let draft = path.with_added_extension("new");
-        let mut file = File::create(&draft)?;
+        let mut file = private().truncate(true).open(&draft)?;
         file.write_all(&seal(payload))?;
         file.sync_all()?;
         fs::rename(draft, path)?;
         sync_parent(path)
     };
     replace().map_err(|error| Error::disk(path, error))
+}
+
+/// Opens a file to read and write, and makes it, for its owner alone, if it is missing.
+pub(crate) fn private() -> fs::OpenOptions {
+    File::options().read(true).write(true).create(true).truncate(false).mode(0o600).clone()
+}
+
+/// Makes a folder, for its owner alone, if it is missing.
+pub(crate) fn private_folder(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
 /// Makes the name of a file or folder durable.
@@ -87,6 +98,17 @@ mod tests {
             flipped[at] ^= 4;
             assert!(matches!(unseal(path, &flipped), Err(Error::Damaged { .. })), "{at}");
             assert!(matches!(unseal(path, &whole[..at]), Err(Error::Damaged { .. })), "{at}");
+        }
+    }
+
+    proptest::proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_file_is_its_payload_or_is_refused(payload: Vec<u8>, at: proptest::sample::Index, mask: u8) {
+            let mut file = seal(&payload);
+            *at.get_mut(&mut file) ^= mask;
+            assert_eq!(unseal(Path::new("f"), &file).ok(), (mask == 0).then_some(&payload[..]));
         }
     }
 

@@ -69,8 +69,8 @@ pub(super) struct Log {
 impl Log {
     /// Opens the log in the folder `path`, and checks all of it against the note in `synced`.
     pub(super) fn open(path: &Path, group: u64, synced: &Path) -> Result<Self, Error> {
-        let open = File::options().read(true).write(true).create(true).truncate(false).open(synced);
-        let synced = open.map_err(|error| Error::disk(synced, error))?;
+        sealed::private_folder(path).map_err(|error| Error::disk(path, error))?;
+        let synced = sealed::private().open(synced).map_err(|error| Error::disk(synced, error))?;
         // Recovery cuts the newest file at its first bad record. If that proves to be damage, what
         // followed may be the only copy, so it is put back.
         let newest = newest_file(path).and_then(|file| Some((fs::read(&file).ok()?, file)));

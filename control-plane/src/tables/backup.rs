@@ -11,6 +11,7 @@ use super::{
     Refusal, UNSEEN_JOINS, View, members,
     records::{Image, Restoration},
     rows::{self, Record, find},
+    secrets::Secrets,
     state::State,
 };
 use crate::{Error, disk::sealed};
@@ -24,6 +25,7 @@ pub(crate) fn write(view: &View) -> Vec<u8> {
         last_raft_id: view.last_raft_id,
         members: (*view.members).clone(),
         ancestors: view.ancestors,
+        secrets: Some(Secrets::clone(&view.secrets)),
         ..Image::default()
     };
     sealed::seal(&[LABEL, &image.encode_to_vec()].concat())
@@ -62,6 +64,7 @@ pub(crate) fn read(here: &View, backup: &[u8]) -> Result<Restoration, Refusal> {
     Ok(Restoration {
         request: ApplyRequest { changes, prune: true, ..ApplyRequest::default() },
         ancestors: saved.ancestors.saturating_add(saved.last_raft_id).saturating_add(UNSEEN_JOINS),
+        secrets: Secrets::clone(&saved.secrets),
     })
 }
 

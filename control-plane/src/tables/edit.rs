@@ -122,14 +122,15 @@ impl Draft<'_> {
             Remove(_) => before().map(|_| None).ok_or_else(missing),
             Enable(_) | Disable(_) => {
                 let fixed = "it cannot be enabled or disabled; change it, or remove it";
-                require(!matches!(key.0, Table::User | Table::Pid), "", fixed)?;
+                require(key.0 != Table::Pid, "", fixed)?;
                 let (mut row, disabled) =
                     (before().ok_or_else(missing)?, matches!(change, Disable(_)));
                 match &mut row.kind {
                     Some(Kind::Lid(lid)) => lid.disabled = disabled,
                     Some(Kind::Nad(nad)) => nad.disabled = disabled,
                     Some(Kind::Class(class)) => class.disabled = disabled,
-                    Some(Kind::Node(_) | Kind::User(_) | Kind::Pid(_)) | None => {}
+                    Some(Kind::User(user)) => user.disabled = disabled,
+                    Some(Kind::Node(_) | Kind::Pid(_)) | None => {}
                 }
                 Ok(Some(row))
             }

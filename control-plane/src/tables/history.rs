@@ -1,8 +1,8 @@
 //! What is remembered of each change: who made it, when, and to which rows.
 
-use trunkline_proto::v1::{Difference, Node, Revision, row::Kind};
+use trunkline_proto::v1::{Difference, Node, row::Kind};
 
-use super::{Action, rows};
+use super::rows;
 
 /// How many revisions are remembered.
 pub(super) const REVISIONS: usize = 1024;
@@ -10,22 +10,13 @@ pub(super) const REVISIONS: usize = 1024;
 /// How many rows a summary names.
 const NAMED_ROWS: usize = 8;
 
-/// Says in `revision` whose command it is, unless it is a node's own.
-pub(super) fn credit(revision: &mut Revision, action: &Action) {
-    let author = match action {
-        Action::Edit(request) => &request.author,
-        Action::Restore(restoration) => &restoration.request.author,
-        Action::Reseat(reseating) => &reseating.request.author,
-        _ => return,
-    };
-    (revision.user, revision.author) = ("admin".into(), author.clone());
-}
-
-/// Names what happened to which rows. It has no values, since those may be secret.
-pub(super) fn summary(differences: &[Difference]) -> String {
-    let mut parts: Vec<_> = differences.iter().take(NAMED_ROWS).filter_map(clause).collect();
-    if differences.len() > NAMED_ROWS {
-        parts.push(format!("and {} more", differences.len() - NAMED_ROWS));
+/// Names what happened to which rows, and then `more`. It has no values, since those may be secret.
+pub(super) fn summary(differences: &[Difference], more: Vec<String>) -> String {
+    let all = differences.len() + more.len();
+    let mut parts: Vec<_> =
+        differences.iter().filter_map(clause).chain(more).take(NAMED_ROWS).collect();
+    if all > NAMED_ROWS {
+        parts.push(format!("and {} more", all - NAMED_ROWS));
     }
     parts.join(", ")
 }

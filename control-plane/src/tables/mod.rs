@@ -1,7 +1,8 @@
 //! The tables as a replicated state machine.
 //!
 //! `edit` and `rules` decide what a request changes, `members` does so for nodes that come and
-//! go, `state` applies commands, `history` notes who gave them, and `store` keeps the result in sled.
+//! go, `secrets` for credentials, `state` applies commands,
+//! `history` notes who gave them, and `store` keeps the result in sled.
 
 pub(crate) mod backup;
 mod edit;
@@ -10,6 +11,7 @@ mod members;
 mod records;
 mod rows;
 mod rules;
+pub(crate) mod secrets;
 mod state;
 mod store;
 #[cfg(test)]
@@ -29,6 +31,7 @@ pub(crate) use self::{
 };
 use self::{
     records::{Command, Image},
+    secrets::Secrets,
     state::State,
     store::Store,
 };
@@ -43,6 +46,7 @@ pub(crate) struct View {
     pub(crate) tables: Arc<Tables>,
     /// What each node registered, by Raft id. No edit reaches this, so none can lock Raft out.
     pub(crate) members: Arc<BTreeMap<u64, Member>>,
+    pub(crate) secrets: Arc<Secrets>,
     /// The latest revisions, by number.
     pub(crate) history: Arc<BTreeMap<u64, Revision>>,
     /// Above every Raft id of the clusters whose backups were restored here. Incarnations count
@@ -105,10 +109,10 @@ impl Machine for TableMachine {
 
     fn apply(&mut self, command: &[u8]) -> Result<Receipt, Error> {
         // Skipping a command would make this replica differ from the others.
-        let Command { action, unix_ms, node } = Command::decode(command).unwrap_or_default();
+        let Command { action, unix_ms, node, user } = Command::decode(command).unwrap_or_default();
         let unknown = "the cluster uses a command that this release lacks; run a newer release";
         let action = action.ok_or_else(|| Error::Config(unknown.into()))?;
-        Ok(self.state.apply_as(Revision { unix_ms, node, ..Revision::default() }, action))
+        Ok(self.state.apply_as(Revision { unix_ms, node, user, ..Revision::default() }, action))
     }
 
     fn commit(&mut self, index: u64) -> Result<(), Error> {

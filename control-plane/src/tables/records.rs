@@ -3,12 +3,16 @@
 use prost::{Message, Oneof};
 use trunkline_proto::v1::{ApplyRequest, ChangeMemberRequest, Difference, Revision, Tables};
 
+use super::secrets::{SecretRequest, Secrets};
+
 /// An entry of the log.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Command {
-    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
     pub(super) action: Option<Action>,
-    /// When and where it was proposed.
+    /// By whom, when and where it was proposed. A node's own commands have no user.
+    #[prost(string, tag = "13")]
+    pub(super) user: String,
     #[prost(uint64, tag = "14")]
     pub(super) unix_ms: u64,
     #[prost(string, tag = "15")]
@@ -43,6 +47,8 @@ pub(crate) enum Action {
     /// Makes a new cluster of one survivor. It is written straight into that node's log.
     #[prost(message, tag = "9")]
     Recover(Founding),
+    #[prost(message, tag = "10")]
+    Secret(SecretRequest),
 }
 
 impl Action {
@@ -54,10 +60,27 @@ impl Action {
         Self::Recover(Founding { cluster_id, founder: Some(survivor) })
     }
 
-    /// The command that `node` proposes now.
+    /// The command that `node` proposes now, by itself.
     pub(crate) fn into_command(self, node: &str) -> Vec<u8> {
-        let unix_ms = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        Command { action: Some(self), unix_ms, node: node.into() }.encode_to_vec()
+        self.into_command_of("", node)
+    }
+
+    /// The command that `node` proposes now, for a user.
+    pub(crate) fn into_command_of(self, user: &str, node: &str) -> Vec<u8> {
+        let (user, unix_ms) = (user.into(), trunkline_proto::unix_ms());
+        Command { action: Some(self), user, unix_ms, node: node.into() }.encode_to_vec()
+    }
+
+    /// The id and the author of an operator's request.
+    pub(super) fn labels(&self) -> Option<(&str, &str)> {
+        match self {
+            Self::Edit(request) | Self::Restore(Restoration { request, .. }) => {
+                Some((&request.request_id, &request.author))
+            }
+            Self::Reseat(Reseating { request, .. }) => Some((&request.request_id, &request.author)),
+            Self::Secret(request) => Some((&request.request_id, &request.author)),
+            _ => None,
+        }
     }
 }
 
@@ -85,6 +108,9 @@ pub(crate) struct Restoration {
     pub(crate) request: ApplyRequest,
     #[prost(uint64, tag = "2")]
     pub(super) ancestors: u64,
+    /// Taken only for users that the restore adds, so that no revoked token comes back to life.
+    #[prost(message, required, tag = "3")]
+    pub(super) secrets: Secrets,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -157,4 +183,6 @@ pub(super) struct Image {
     pub(super) history: std::collections::BTreeMap<u64, Revision>,
     #[prost(uint64, tag = "6")]
     pub(super) ancestors: u64,
+    #[prost(message, optional, tag = "7")]
+    pub(super) secrets: Option<Secrets>,
 }

@@ -4,13 +4,16 @@
 use std::net::Ipv6Addr;
 
 use trunkline_proto::{
-    name::{self, BadName, CLIENT_CLASS},
+    name::{self, ADMIN, ANONYMOUS, BadName, CLIENT_CLASS},
     v1::{Class, Lid, Mode, Nad, Row, User, row::Kind},
 };
 
 use super::Refusal;
 
 const YEAR_MS: u64 = 365 * 24 * 60 * 60 * 1000;
+
+/// Each send is checked against its user's patterns, one by one.
+const PATTERNS: usize = 1024;
 
 /// Checks a row, gives it its checked name, and folds the other names in it.
 pub(super) fn canonical(mut row: Row, name: &str) -> Result<Row, Refusal> {
@@ -76,6 +79,7 @@ fn class(class: &mut Class, name: &str) -> Result<(), Refusal> {
             return Err(Refusal::new("mode", format!("there is no mode {}; {cure}", class.mode)));
         }
     }
+    patterns("call", &mut class.call)?;
     pool(class)?;
     command(class)
 }
@@ -109,6 +113,7 @@ fn command(class: &Class) -> Result<(), Refusal> {
             ("env", !class.env.is_empty()),
             ("dir", !class.dir.is_empty()),
             ("run_as", !class.run_as.is_empty()),
+            ("call", !class.call.is_empty()),
         ];
         return given.into_iter().find(|(_, given)| *given).map_or(Ok(()), |(field, _)| {
             let cure = format!("add a command, or leave {field} out");
@@ -140,17 +145,24 @@ fn command(class: &Class) -> Result<(), Refusal> {
 
 fn user(user: &mut User, name: &str) -> Result<(), Refusal> {
     user.name = name.into();
-    let only = "the only user is \"anonymous\", who is anybody without a credential; use that name";
-    require(name == "anonymous", "name", only)?;
-    for (field, patterns) in [("call", &mut user.call), ("serve", &mut user.serve)] {
-        for pattern in patterns {
-            if name::class(&pattern.replace('*', "x")).is_err() {
-                let cause = format!("{} is not a valid pattern", quoted(pattern));
-                let cure = "write a class name, with \"*\" for any run of characters";
-                return Err(Refusal::new(field, format!("{cause}; {cure}")));
-            }
-            pattern.make_ascii_lowercase();
+    let reserved = "the name is that of the cluster key's holder; choose another, and set `admin`";
+    require(name != ADMIN, "name", reserved)?;
+    let open = "anybody could then run commands on the nodes; give `admin` to a user with a token";
+    require(name != ANONYMOUS || !user.admin, "admin", open)?;
+    patterns("call", &mut user.call)?;
+    patterns("serve", &mut user.serve)
+}
+
+fn patterns(field: &str, patterns: &mut [String]) -> Result<(), Refusal> {
+    let many = format!("{field} has over {PATTERNS} patterns; cover several classes with \"*\"");
+    require(patterns.len() <= PATTERNS, field, many)?;
+    for pattern in patterns {
+        if name::class(&pattern.replace('*', "x")).is_err() {
+            let cause = format!("{} is not a valid pattern", quoted(pattern));
+            let cure = "write a class name, with \"*\" for any run of characters";
+            return Err(Refusal::new(field, format!("{cause}; {cure}")));
         }
+        pattern.make_ascii_lowercase();
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ use super::{
     Action, Member, Receipt, Refusal, UNSEEN_JOINS, View, edit, history, members,
     records::Image,
     rows::{self, Key},
+    secrets::Secrets,
 };
 
 /// How many requests are remembered by their id. The oldest is forgotten first.
@@ -24,6 +25,7 @@ const RECEIPT_BYTES: usize = 4 << 20;
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Part {
     Head,
+    Secrets,
     Row(Key),
     Member(u64),
     Receipt(u64),
@@ -43,7 +45,7 @@ pub(super) struct State {
 
 impl State {
     pub(super) fn new(image: Image) -> Self {
-        let Image { tables, last_raft_id, members, receipts, history, ancestors } = image;
+        let Image { tables, last_raft_id, members, receipts, history, ancestors, secrets } = image;
         let tables = tables.unwrap_or_default();
         let rows = rows::keys(&tables).filter_map(|key| rows::get(&tables, &key));
         let bytes = rows.map(|row| row.encoded_len()).sum();
@@ -51,6 +53,7 @@ impl State {
             view: View {
                 tables: tables.into(),
                 members: members.into(),
+                secrets: secrets.unwrap_or_default().into(),
                 history: history.into(),
                 ancestors,
                 last_raft_id,
@@ -65,18 +68,14 @@ impl State {
 
     /// Applies a command. `revision` says when and where it was proposed.
     pub(super) fn apply_as(&mut self, mut revision: Revision, action: Action) -> Receipt {
-        let request_id = match &action {
-            Action::Edit(request) => Some(request.request_id.clone()),
-            Action::Restore(restoration) => Some(restoration.request.request_id.clone()),
-            Action::Reseat(reseating) => Some(reseating.request.request_id.clone()),
-            _ => None,
-        };
+        let request_id = action.labels().map(|(request_id, _)| request_id.to_owned());
         if let Some(number) = request_id.as_ref().and_then(|id| self.receipt_numbers.get(id)) {
             return self.receipts[number].clone();
         }
-        history::credit(&mut revision, &action);
+        revision.author = action.labels().map(|(_, author)| author.into()).unwrap_or_default();
+        let secrets = self.view.secrets.clone();
         let result = self.decide(action);
-        let mut receipt = self.conclude(revision, result);
+        let mut receipt = self.conclude(revision, result, &secrets);
         // A refusal is remembered too: a copy of the request may still be on its way, and must
         // not succeed after its sender has been told otherwise.
         if let Some(request_id) = request_id {
@@ -104,7 +103,20 @@ impl State {
                 let differences = edit::plan(&self.view, restoration.request)?;
                 self.view.ancestors = self.view.ancestors.max(restoration.ancestors);
                 self.changed.insert(Part::Head);
+                let is_new = |user: &str| rows::find(&self.view.tables.users, user).is_none();
+                let Secrets { tokens, passwords } = restoration.secrets.of(is_new);
+                let mut secrets = Secrets::clone(&self.view.secrets);
+                secrets.tokens.extend(tokens);
+                secrets.passwords.extend(passwords);
+                self.view.secrets = secrets.into();
                 Ok(differences)
+            }
+            Action::Secret(request) => {
+                if let Some(change) = request.change {
+                    let secrets = self.view.secrets.changed(&self.view.tables, change)?;
+                    self.view.secrets = secrets.into();
+                }
+                Ok(Vec::new())
             }
             Action::Recover(founding) => {
                 Arc::make_mut(&mut self.view.tables).cluster_id = founding.cluster_id;
@@ -136,21 +148,36 @@ impl State {
         Ok(differences)
     }
 
-    /// Makes the differences, if there are any, as a new revision.
-    fn conclude(&mut self, entry: Revision, result: Result<Vec<Difference>, Refusal>) -> Receipt {
+    /// Makes a new revision, if there are differences or the secrets are no longer `old`.
+    fn conclude(
+        &mut self,
+        entry: Revision,
+        result: Result<Vec<Difference>, Refusal>,
+        old: &Arc<Secrets>,
+    ) -> Receipt {
         let (differences, refusal) = match result {
             Ok(differences) => (differences, None),
             Err(refusal) => (Vec::new(), Some(refusal)),
         };
         if !differences.is_empty() {
-            let tables = Arc::make_mut(&mut self.view.tables);
-            tables.revision += 1;
-            let (revision, summary) = (tables.revision, history::summary(&differences));
-            rows::patch(tables, &differences);
+            rows::patch(Arc::make_mut(&mut self.view.tables), &differences);
             self.view.bytes = edit::bytes_after(self.view.bytes, &differences);
             let rows = differences.iter().filter_map(|d| d.after.as_ref().or(d.before.as_ref()));
-            self.changed.extend(rows.filter_map(rows::key).map(Part::Row).chain([Part::Head]));
+            self.changed.extend(rows.filter_map(rows::key).map(Part::Row));
             self.forget_members(&differences);
+        }
+        if differences.iter().any(|difference| difference.after.is_none()) {
+            let remains = |user: &str| rows::find(&self.view.tables.users, user).is_some();
+            self.view.secrets = self.view.secrets.of(remains).into();
+        }
+        let same = Arc::ptr_eq(old, &self.view.secrets);
+        let news = if same { Vec::new() } else { self.view.secrets.news(old) };
+        if !differences.is_empty() || !news.is_empty() {
+            self.changed.extend((!news.is_empty()).then_some(Part::Secrets));
+            self.changed.insert(Part::Head);
+            let tables = Arc::make_mut(&mut self.view.tables);
+            tables.revision += 1;
+            let (revision, summary) = (tables.revision, history::summary(&differences, news));
             self.record(Revision { revision, summary, ..entry });
         }
         let revision = self.view.tables.revision;
@@ -212,6 +239,7 @@ impl State {
             history: BTreeMap::clone(&self.view.history),
             members: BTreeMap::clone(&self.view.members),
             receipts: self.receipts.clone(),
+            secrets: Some(Secrets::clone(&self.view.secrets)),
         }
     }
 
@@ -221,7 +249,7 @@ impl State {
     }
 
     pub(super) fn all_parts(&self) -> Parts {
-        (rows::keys(&self.view.tables).map(Part::Row).chain([Part::Head]))
+        (rows::keys(&self.view.tables).map(Part::Row).chain([Part::Head, Part::Secrets]))
             .chain(self.view.members.keys().copied().map(Part::Member))
             .chain(self.receipts.keys().copied().map(Part::Receipt))
             .chain(self.view.history.keys().copied().map(Part::Revision))
@@ -238,6 +266,10 @@ impl State {
                 let tables = Some(Tables { revision, cluster_id, ..Tables::default() });
                 let View { last_raft_id, ancestors, .. } = self.view;
                 ("head".into(), Some(Image { tables, last_raft_id, ancestors, ..none }))
+            }
+            Part::Secrets => {
+                let secrets = Some(Secrets::clone(&self.view.secrets));
+                ("secrets".into(), Some(Image { secrets, ..none }))
             }
             Part::Row(key) => {
                 let tables = rows::get(tables, &key).map(rows::alone);

@@ -17,7 +17,11 @@ use std::{
 use prost::Message;
 
 use super::{records::Image, state::Parts};
-use crate::{Error, disk::sealed::FORMAT, group::panic_text};
+use crate::{
+    Error,
+    disk::sealed::{self, FORMAT},
+    group::panic_text,
+};
 
 const SUMMARY: &[u8] = b"applied";
 
@@ -129,6 +133,7 @@ struct Writer {
 
 impl Writer {
     fn load(path: &Path, seed: u64) -> Result<(Self, Image), Box<dyn std::error::Error>> {
+        sealed::private_folder(path)?;
         // The tables are served from memory, so sled needs next to no cache.
         let db =
             sled::Config::new().path(path).cache_capacity(1 << 20).flush_every_ms(None).open()?;

@@ -46,7 +46,7 @@ fn nad(name: &str, node: &str, address: &str) -> Nad {
 }
 
 fn anonymous(pattern: &str) -> User {
-    User { name: "Anonymous".into(), call: vec![pattern.into()], serve: Vec::new() }
+    User { name: "Anonymous".into(), call: vec![pattern.into()], ..User::default() }
 }
 
 fn put(row: impl Record) -> Kind {
@@ -121,9 +121,10 @@ fn each_broken_rule_is_named_and_changes_nothing() {
         (put(nad("n1-1", "n1", "elsewhere:1")), "address", "registers it itself"),
         (put(nad("n2-1", "n1", "host:2")), "node", "registers it itself"),
         (Kind::Remove(key(Table::Nad, "n1-1")), "", "last NAD of n1"),
-        (put(User { name: "bob".into(), ..User::default() }), "name", "only user"),
+        (put(User { name: "Admin".into(), ..User::default() }), "name", "cluster key"),
         (put(anonymous("a\n*")), "call", "\"a\\n*\" is not a valid pattern"),
-        (Kind::Disable(key(Table::User, "anonymous")), "", "cannot be enabled or disabled"),
+        (put(User { admin: true, ..anonymous("*") }), "admin", "anybody could"),
+        (Kind::Disable(key(Table::Pid, "n9")), "", "cannot be enabled or disabled"),
     ];
     let mut state = state();
     let before = state.view.tables.clone();
@@ -289,7 +290,10 @@ fn sled_gives_back_what_was_applied_or_nothing() {
     // sled lets go of its files a moment after it is dropped.
     let released = || std::fs::File::open(path.join("db")).unwrap().lock().unwrap();
     let open = |owner| TableMachine::open(directory.path(), owner, |_| {}).unwrap();
-    let empty = |machine: TableMachine| machine.applied() == 0 && machine.snapshot().len() <= 2;
+    let empty = |machine: TableMachine| {
+        machine.applied() == 0
+            && machine.snapshot() == State::new(Image::default()).image().encode_to_vec()
+    };
 
     let mut machine = open("mine");
     let remove = Action::Edit(request(vec![Kind::Remove(key(Table::Class, "upper"))]));
@@ -331,4 +335,16 @@ fn a_write_that_sled_fails_is_reported() {
     machine.apply(&Action::Edit(request(vec![put(large)])).into_command("n1")).unwrap();
     let error = (1..100).find_map(|index| machine.commit(index).err()).unwrap();
     assert!(error.to_string().contains("No such file"), "{error}");
+}
+
+proptest::proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn an_address_that_is_taken_is_in_its_final_form(text in "(\\[::1\\]|[aB.1 :\\[é]{0,4})(:[+0-9]{0,6})?") {
+        if let Ok(taken) = address(&text) {
+            assert!(taken.parse::<tonic::codegen::http::uri::Authority>().unwrap().port().is_some());
+            assert_eq!(address(&taken), Ok(taken));
+        }
+    }
 }

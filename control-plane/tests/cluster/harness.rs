@@ -72,7 +72,9 @@ impl Node {
     /// Opens the directory and listens.
     pub(crate) async fn open(&mut self) {
         let plane = ControlPlane::open(self.config()).await.unwrap();
-        let routes = plane.control_routes(plane.peer_routes(Routes::default()), Ok);
+        let routes = plane.control_routes(plane.peer_routes(Routes::default()));
+        let admin = trunkline_control_plane::Caller { user: "admin".into(), admin: true };
+        let routes = Routes::from(routes.into_axum_router().layer(axum::Extension(admin)));
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(1).enable_all().build().unwrap();
         let listener = {

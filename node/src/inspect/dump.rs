@@ -4,8 +4,6 @@ use trunkline_proto::v1::{self as api, Failure};
 
 use crate::{events, node::Node, trunks};
 
-const HIDDEN: &str = "(hidden)";
-
 pub(super) async fn dump(
     node: &Node,
     status: api::StatusResponse,
@@ -17,11 +15,7 @@ pub(super) async fn dump(
     let own = [("settings".into(), node.settings.clone()), ("raft".into(), raft)];
 
     let mut tables = api::Tables::clone(&node.plane.tables());
-    for class in &mut tables.classes {
-        // Passwords are passed both ways.
-        let values = class.command.iter_mut().skip(1).chain(class.env.values_mut());
-        values.for_each(|value| *value = HIDDEN.into());
-    }
+    tables.classes.iter_mut().for_each(api::Class::hide_secrets);
     let (mut events, _) = node.events.since(0);
     events.extend(node.plane.history(0).into_iter().map(events::of_revision));
     events.sort_by_key(|event| event.unix_ms);

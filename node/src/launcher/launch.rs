@@ -26,6 +26,7 @@ pub(super) struct Launch {
     pub(super) token: String,
     pub(super) token_used: AtomicBool,
     pub(super) stop: CancellationToken,
+    pub(super) ended: CancellationToken,
     /// The process's specific name, which is known here only if the node attaches for it.
     process: Arc<OnceLock<String>>,
 }
@@ -35,9 +36,10 @@ impl Launch {
         Self {
             id,
             class,
-            token: format!("launch-{}", uuid::Uuid::new_v4().simple()),
+            token: format!("tlp1-{}", uuid::Uuid::new_v4().simple()),
             token_used: AtomicBool::new(false),
             stop: CancellationToken::new(),
+            ended: CancellationToken::new(),
             process: Arc::default(),
         }
     }
@@ -91,7 +93,7 @@ impl Launch {
         if !class.run_as.is_empty() {
             program = program.run_as(&class.run_as);
         }
-        if let Some(ca) = &config.ca {
+        if let Some(ca) = config.authorities() {
             program = program.env("TRUNKLINE_CA", ca);
         }
         program
@@ -132,7 +134,7 @@ impl Launch {
 
     async fn connect(&self, config: &Config) -> anyhow::Result<Client> {
         let mut options = Options::new(&config.server).token(&self.token).reconnect(false);
-        if let Some(ca) = &config.ca {
+        if let Some(ca) = config.authorities() {
             options = options.ca_pem(ca);
         }
         Ok(options.connect().await?)

@@ -11,19 +11,27 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError, atomic::Ordering},
 };
 
-use tokio_util::task::TaskTracker;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use trunkline_proto::v1::{Class, LogLine};
+use trunkline_switch::Identity;
 use trunkline_worker::Keeper;
 
 use self::{launch::Launch, logs::Logs};
+use crate::security::Security;
 
 /// How launched processes reach their node.
 pub(crate) struct Config {
     pub(crate) node: String,
     /// The node's client address.
     pub(crate) server: String,
-    /// The authority to trust, if that address speaks TLS.
-    pub(crate) ca: Option<String>,
+    /// Where the authorities to trust come from, if that address speaks TLS.
+    pub(crate) tls: Option<Arc<Security>>,
+}
+
+impl Config {
+    fn authorities(&self) -> Option<String> {
+        Some(self.tls.as_ref()?.keys()?.authorities.clone())
+    }
 }
 
 /// Dropping it stops every launch, without waiting.
@@ -85,12 +93,13 @@ impl Launcher {
         }
     }
 
-    /// The launch, and its class, that a token belongs to.
-    pub(crate) fn identify(&self, token: &str) -> Option<(u64, String)> {
+    /// The launch that a token belongs to, and what is cancelled when that has ended.
+    pub(crate) fn identify(&self, token: &str) -> Option<(Identity, CancellationToken)> {
         let live = self.shared.live();
         let launch = live.by_token.get(token)?;
         launch.token_used.store(true, Ordering::Relaxed);
-        Some((launch.id, launch.class.name.clone()))
+        let identity = Identity::Launched { launch: launch.id, class: launch.class.name.clone() };
+        Some((identity, launch.ended.clone()))
     }
 
     /// The lines of a class's log whose sequence numbers are above `after`, oldest first.
@@ -132,6 +141,7 @@ impl Live {
     fn remove(&mut self, launch: &Launch) {
         self.by_id.remove(&launch.id);
         self.by_token.remove(&launch.token);
+        launch.ended.cancel();
         if self.by_id.is_empty() {
             // The old keeper's helper ends, so that an idle node has no child at all.
             self.keeper = Keeper::new();

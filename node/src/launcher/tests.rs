@@ -19,7 +19,7 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let config = Config { node: "n1".into(), server: closed.to_string(), ca: None };
+        let config = Config { node: "n1".into(), server: closed.to_string(), tls: None };
         let (sender, ends) = mpsc::channel(8);
         let on_end = move |launch, report| sender.try_send((launch, report)).unwrap();
         Self { launcher: Launcher::new(config, on_end), ends }
@@ -72,13 +72,14 @@ async fn a_token_names_its_launch_until_that_ends() {
         "echo waiting >&2; echo $TRUNKLINE_CLASS@$TRUNKLINE_NODE $TRUNKLINE_TOKEN; sleep 600";
     rig.start(7, Mode::Native, script);
     let token = rig.logged("job@n1 ").await;
-    assert_eq!(rig.launcher.identify(&token), Some((7, "job".into())));
+    let (identity, ended) = rig.launcher.identify(&token).unwrap();
+    assert_eq!(identity, Identity::Launched { launch: 7, class: "job".into() });
     assert_eq!(rig.launcher.identify("another"), None);
     rig.launcher.stop(7);
     rig.launcher.stop(7);
     let report = "was ended by signal 15 (SIGTERM); standard error: waiting";
     assert_eq!(rig.end().await, (7, report.into()));
-    assert_eq!(rig.launcher.identify(&token), None);
+    assert!(rig.launcher.identify(&token).is_none() && ended.is_cancelled());
 }
 
 #[tokio::test]

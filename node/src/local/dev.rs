@@ -4,7 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, bail};
 use trunkline_cli::{Context, Signals, Starting, note, user_folder};
-use trunkline_proto::v1::{ApplyRequest, Change, Row, User, change, row};
+use trunkline_proto::{
+    name::ANONYMOUS,
+    v1::{ApplyRequest, Change, Row, User, change, row},
+};
 
 use super::cluster::{Cluster, NODES_MAX, PORT_BASE_MAX};
 
@@ -73,8 +76,8 @@ async fn keep(cluster: &mut Cluster, starting: Starting) -> Result<()> {
 
 /// Adds the user `anonymous`, but keeps one that has been edited since the last run.
 async fn admit_anybody(cluster: &Cluster) -> Result<()> {
-    let admin = cluster.admin()?;
-    let user = User { name: "anonymous".into(), call: vec!["*".into()], serve: vec!["*".into()] };
+    let (admin, all) = (cluster.admin()?, vec!["*".into()]);
+    let user = User { name: ANONYMOUS.into(), call: all.clone(), serve: all, ..User::default() };
     if admin.tables(false).await?.users.iter().all(|known| known.name != user.name) {
         let add = change::Kind::Add(Row { kind: Some(row::Kind::User(user)) });
         let changes = vec![Change { kind: Some(add) }];

@@ -5,6 +5,7 @@ pub(crate) mod layers;
 use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
 
 use bytesize::ByteSize;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use trunkline_cli::Usage;
 use trunkline_proto::name;
 use trunkline_switch::{Amount, Limits};
@@ -56,6 +57,15 @@ pub(crate) struct Settings {
     /// Where to serve HTTP calls, /healthz and /readyz
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = address)]
     pub(crate) http: String,
+    /// A name or address by which clients know this node, for its certificate and for HTTP's Host
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = host)]
+    hostname: Vec<String>,
+    /// The site's own certificate chain, in PEM, for clients that do not trust `trunkline ca`
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM. Both files, and --key, are read again when they change
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
     /// Never start a command from the class table on this node
     #[arg(long)]
     no_launch: bool,
@@ -102,6 +112,24 @@ struct LimitFlags {
     /// N3 in bytes; never more than a quarter of --memory
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = show(Limits::default().held.bytes))]
     max_held_bytes: usize,
+    /// Pending sends of all processes
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().sends)]
+    max_sends: usize,
+    /// Attached processes, clients included
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().attached)]
+    max_attached: usize,
+    /// Sockets of clients; never more than half the limit on open files
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = 4096)]
+    max_clients: usize,
+    /// Streams and requests of clients
+    #[arg(long, value_name = "N", value_parser = count, default_value_t = 16_384)]
+    max_streams: usize,
+    /// How much of --memory, and of the four limits above, one user who is no admin may have
+    #[arg(long, value_name = "PERCENT", value_parser = percent, default_value_t = Limits::default().user_percent)]
+    user_share: usize,
+    /// How long a new socket has to finish its handshake and show a credential
+    #[arg(long, value_name = "TIME", value_parser = time, default_value = "10s")]
+    handshake_timeout: Duration,
     /// Connections of one process
     #[arg(long, value_name = "N", value_parser = count, default_value_t = Limits::default().connections)]
     max_connections: usize,
@@ -116,6 +144,24 @@ struct LimitFlags {
     inactive_after: Duration,
 }
 
+/// The limits on sockets and streams.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Capacity {
+    pub(crate) clients: usize,
+    pub(crate) streams: usize,
+    /// Sockets of one listener that have shown no credential yet.
+    pub(crate) strangers: usize,
+    pub(crate) handshake_timeout: Duration,
+}
+
+/// Raises the limit on open files as far as is allowed and useful, and gives it.
+pub(crate) fn open_files() -> usize {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16).max(soft), hard);
+    }
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft.min(1 << 30) as usize)
+}
+
 /// gRPC gives a message's length in 32 bits, and a body must fit one with room to spare.
 const LARGEST_BODY: usize = 1 << 30;
 
@@ -128,8 +174,45 @@ impl Settings {
         self.threads.map_or((cores / 2).clamp(1, 4), usize::from)
     }
 
-    /// The limits, if they make sense together.
-    pub(crate) fn limits(&self) -> Result<Limits, Usage> {
+    /// Clients get half of the open `files`, and each listener's strangers a sixteenth. With a
+    /// quarter for started processes, that leaves some for Raft, which cannot do without.
+    pub(crate) fn capacity(&self, files: usize) -> Capacity {
+        let flags = &self.limits;
+        Capacity {
+            clients: flags.max_clients.min(files / 2),
+            streams: flags.max_streams,
+            strangers: (files / 16).clamp(4, 512),
+            handshake_timeout: flags.handshake_timeout,
+        }
+    }
+
+    pub(crate) fn site_certificate(&self) -> Result<Option<[PathBuf; 2]>, Usage> {
+        match (&self.tls_cert, &self.tls_key) {
+            (Some(chain), Some(key)) => Ok(Some([chain.clone(), key.clone()])),
+            (None, None) => Ok(None),
+            _ => Err(Usage("--tls-cert and --tls-key go together; give both, or neither".into())),
+        }
+    }
+
+    /// The names and addresses by which clients may know the node.
+    pub(crate) fn hosts(&self) -> Vec<String> {
+        let addresses =
+            [&self.listen, &self.http].into_iter().chain(&self.nad).chain(&self.advertise);
+        let given = addresses.filter_map(|address| Some(address.rsplit_once(':')?.0.into()));
+        let machine = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
+        let interfaces = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|interface| {
+            let address = interface.address?;
+            let v4 = address.as_sockaddr_in().map(|address| address.ip().to_string());
+            v4.or(address.as_sockaddr_in6().map(|address| address.ip().to_string()))
+        });
+        let usual = ["localhost", "127.0.0.1", "::1", &self.name].map(String::from);
+        let all = given.chain(machine).chain(interfaces).chain(usual).chain(self.hostname.clone());
+        let all: std::collections::BTreeSet<_> = all.filter_map(|name| host(&name).ok()).collect();
+        all.into_iter().collect()
+    }
+
+    /// The limits, if they make sense together. `files` may be open at once.
+    pub(crate) fn limits(&self, files: usize) -> Result<Limits, Usage> {
         let flags = &self.limits;
         if flags.max_body > LARGEST_BODY.min(flags.memory / 2) {
             return Err(Usage(format!(
@@ -147,8 +230,11 @@ impl Settings {
             inbox: Amount { count: flags.max_inbox, bytes: flags.max_inbox_bytes },
             held: Amount { count: flags.max_held, bytes: flags.max_held_bytes },
             memory_bytes: flags.memory,
+            sends: flags.max_sends,
+            attached: flags.max_attached,
+            user_percent: flags.user_share,
             connections: flags.max_connections,
-            launches: if self.no_launch { 0 } else { flags.max_processes },
+            launches: if self.no_launch { 0 } else { flags.max_processes.min(files / 32) },
             dead_after: flags.dead_after,
             inactive_after: flags.inactive_after,
         })
@@ -162,6 +248,19 @@ fn address(text: &str) -> Result<String, String> {
         Ok(authority) if has_port && !authority.host().is_empty() => Ok(text.into()),
         _ => Err("write it as host:port, such as 127.0.0.1:7500 or [::1]:7500".into()),
     }
+}
+
+fn host(text: &str) -> Result<String, String> {
+    let name = text.trim().trim_matches(['[', ']']).to_ascii_lowercase();
+    match tokio_rustls::rustls::pki_types::ServerName::try_from(name.as_str()) {
+        Ok(_) => Ok(name),
+        Err(_) => Err("write a name or an address, with no port, such as n1.example".into()),
+    }
+}
+
+fn percent(text: &str) -> Result<usize, String> {
+    let share = text.trim_end_matches('%').parse().ok().filter(|share| (1..=100).contains(share));
+    share.ok_or_else(|| "write a number from 1 to 100".into())
 }
 
 fn size(text: &str) -> Result<usize, String> {

@@ -10,7 +10,7 @@ use std::{
 
 use trunkline_proto::v1::{PathError, PathState, PathStatus};
 
-use crate::events::unix_ms;
+use trunkline_proto::unix_ms;
 
 /// The length of a path's error log. Repeats of one error share an entry.
 const ERRORS: usize = 16;

@@ -7,7 +7,7 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Lane, SessionId, Switch, Violation,
+    Lane, Right, SessionId, Switch, Violation,
     origin::{Purpose, Stage, Target, bad_address},
     peer::NodeIx,
     process::Instance,
@@ -47,19 +47,21 @@ impl Switch {
             self.new_op(session, sender, alarm.id, Purpose::Alarm, target, alarm.timeout_ms);
         op.stage = Stage::Sent(node);
         let from = self.process(sender).name.to_string();
-        let ring = wire::Ring { op: self.begin(op), class, instance, from, code: alarm.code };
+        let (user, code) = (self.account(session).user.name.clone(), alarm.code);
+        let ring = wire::Ring { op: self.begin(op), class, instance, from, user, code };
         self.tell(node, Lane::Urgent, Kind::Ring(ring));
         Ok(())
     }
 
     fn admit_alarm(
-        &self,
+        &mut self,
         session: SessionId,
         sender: Instance,
         to: &str,
     ) -> Result<(NodeIx, SpecificName), Failure> {
         let name: SpecificName = to.parse().map_err(bad_address)?;
-        self.directory.may_call(&self.sessions[session].identity, &name.class)?;
+        self.require(session, Right::Call(&name.class))?;
+        self.check_memory_of(session, 0)?;
         if self.processes[&sender].alarms.pending >= PENDING_ALARMS {
             let message = "this process has too many alarms pending; wait for some to end";
             return Err(Failure::refused(Disposition::AlarmQueued, message));
@@ -83,7 +85,8 @@ impl Switch {
         match accepted {
             Ok((session, process, name)) => {
                 self.process(ring.instance).alarms.unread = true;
-                let alarm = api::Alarm { process, from: ring.from, code: ring.code };
+                let alarm =
+                    api::Alarm { process, from: ring.from, user: ring.user, code: ring.code };
                 self.emit_urgent(session, node_frame::Kind::Alarm(alarm));
                 self.tell_took(node, Lane::Urgent, ring.op, &name);
             }

@@ -87,6 +87,7 @@ impl Switch {
             class,
             instance,
             from: self.processes[&op.sender].name.as_ref().into(),
+            user: self.account(op.session).user.name.clone(),
             body: op.body.clone(),
             headers: op.headers.clone(),
             timeout_ms: left.max(1).try_into().unwrap_or(u32::MAX),

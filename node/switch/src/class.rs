@@ -7,13 +7,12 @@ use std::{
     time::Instant,
 };
 
-use rustc_hash::FxHashMap;
 use slotmap::SlotMap;
 use trunkline_proto::v1 as api;
 
 use crate::{
-    Switch, advert::Stock, destination::Queue, origin::Backlog, peer::NodeIx, pool::Pool,
-    process::Instance, timers::Timer,
+    SeededMap, Switch, advert::Stock, destination::Queue, origin::Backlog, peer::NodeIx,
+    pool::Pool, process::Instance, timers::Timer,
 };
 
 slotmap::new_key_type! { pub(crate) struct ClassId; }
@@ -99,7 +98,7 @@ impl Class {
 #[derive(Default)]
 pub(crate) struct Classes {
     records: SlotMap<ClassId, Class>,
-    by_name: FxHashMap<Arc<str>, ClassId>,
+    by_name: SeededMap<Arc<str>, ClassId>,
 }
 
 impl Classes {

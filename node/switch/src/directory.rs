@@ -1,20 +1,16 @@
-//! The switch's view of the tables: which names mean which nodes, and who may do what.
+//! The switch's view of the tables: which names mean which nodes.
 
 use std::{sync::Arc, time::Instant};
 
 use rustc_hash::FxHashMap;
-use trunkline_proto::{
-    name,
-    v1::{self as api, Disposition, Failure},
-};
+use trunkline_proto::v1::{self as api, Disposition, Failure};
 
-use crate::{Identity, Switch, peer::NodeIx};
+use crate::{Switch, peer::NodeIx};
 
 #[derive(Default)]
 pub(crate) struct Directory {
     /// Nodes and LIDs alike.
     places: FxHashMap<String, Area>,
-    anonymous: api::User,
 }
 
 /// The nodes that a PID or LID stands for.
@@ -43,36 +39,6 @@ impl Directory {
             Some(_) => Ok(()),
         }
     }
-
-    pub(crate) fn may_call(&self, identity: &Identity, class: &str) -> Result<(), Failure> {
-        match identity {
-            Identity::Admin | Identity::Launched { .. } => Ok(()),
-            Identity::Anonymous => granted(&self.anonymous.call, "call", class),
-        }
-    }
-
-    pub(crate) fn may_serve(&self, identity: &Identity, class: &str) -> Result<(), Failure> {
-        match identity {
-            Identity::Admin => Ok(()),
-            Identity::Anonymous => granted(&self.anonymous.serve, "serve", class),
-            Identity::Launched { class: own, .. } if own == class => Ok(()),
-            Identity::Launched { class: own, .. } => Err(Failure::refused(
-                Disposition::NotPermitted,
-                format!("this program was started for {own:?}; attach as that, not as {class:?}"),
-            )),
-        }
-    }
-}
-
-fn granted(patterns: &[String], right: &str, class: &str) -> Result<(), Failure> {
-    if patterns.iter().any(|pattern| name::matches(pattern, class)) {
-        return Ok(());
-    }
-    let message = format!(
-        "anonymous may not {right} {class:?}; give --key, or add the class to `{right}` in \
-         [user.anonymous]"
-    );
-    Err(Failure::refused(Disposition::NotPermitted, message))
 }
 
 pub(crate) fn no_such_host(place: &str) -> Failure {
@@ -87,9 +53,8 @@ impl Switch {
     pub fn set_tables(&mut self, now: Instant, tables: &api::Tables) {
         self.input(now, |switch| {
             switch.set_places(tables);
-            let anonymous = tables.users.iter().find(|user| user.name == "anonymous");
-            switch.directory.anonymous = anonymous.cloned().unwrap_or_default();
             switch.set_classes(&tables.classes);
+            switch.set_users(&tables.users);
             switch.review_all();
         });
     }

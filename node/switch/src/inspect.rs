@@ -116,6 +116,7 @@ impl Switch {
                 age_ms: now.saturating_duration_since(process.attached_at).as_millis() as u64,
                 launched: process.launch.is_some(),
                 stopping: process.stopping,
+                user: self.account(process.session).user.name.clone(),
             })
             .collect()
     }

@@ -6,6 +6,7 @@
 //! talk only in trunk frames, also within one node, so a local message and a remote one follow
 //! the same rules.
 
+mod account;
 mod advert;
 mod alarm;
 mod allocate;
@@ -23,6 +24,7 @@ mod outbox;
 mod peer;
 mod pool;
 mod process;
+mod rights;
 mod session;
 mod timers;
 mod trunk;
@@ -53,7 +55,8 @@ pub use crate::{
     debug::Orders,
     inspect::Load,
     limits::{Amount, Limits},
-    session::{Identity, SessionId, Violation},
+    rights::{Identity, Right, check},
+    session::{SessionId, Violation},
     trunk::{Lane, Link, LinkEnded},
 };
 
@@ -79,6 +82,8 @@ pub enum Effect {
     Launch { launch: u64, class: Arc<api::Class> },
     /// End what was started.
     Stop { launch: u64 },
+    /// Log that a client lacked a right.
+    Refused(api::Failure),
     /// Tell the operator how the trunk to a node has changed.
     Trunk { node: Arc<str>, news: &'static str, healthy: bool },
 }
@@ -92,6 +97,8 @@ pub struct Switch {
     /// Set by a drain: the `sync` by which other nodes confirm that they send no more work.
     farewell: Option<u64>,
     directory: Directory,
+    users: rights::Users,
+    accounts: account::Accounts,
     classes: Classes,
     sessions: SlotMap<SessionId, Session>,
     processes: FxHashMap<Instance, Process>,
@@ -127,6 +134,8 @@ impl Switch {
             serial: 0,
             farewell: None,
             directory: Directory::default(),
+            users: rights::Users::new(),
+            accounts: account::Accounts::default(),
             classes: Classes::default(),
             sessions: SlotMap::default(),
             processes: FxHashMap::default(),
@@ -205,6 +214,17 @@ impl Switch {
         processes + self.origin.bytes + self.queued_bytes + self.connections.reserved_bytes
     }
 
+    /// Refuses what would take the node past its budget, or the session's user past its share.
+    fn check_memory_of(&self, session: SessionId, bytes: usize) -> Result<(), api::Failure> {
+        self.check_memory(bytes)?;
+        let account = self.account(session);
+        // One message alone passes, however small the share.
+        let held = if account.sends == 0 { 0 } else { bytes };
+        let wanted = (account.bytes + account.window_bytes + held, 0);
+        let refusal = (api::Disposition::DestinationQueueFull, "memory budget", "--memory");
+        self.check_limit(session, wanted, self.config.limits.memory_bytes, refusal)
+    }
+
     fn check_memory(&self, bytes: usize) -> Result<(), api::Failure> {
         if self.memory() + bytes <= self.config.limits.memory_bytes {
             return Ok(());
@@ -216,6 +236,9 @@ impl Switch {
         Err(api::Failure::refused(api::Disposition::DestinationQueueFull, message))
     }
 }
+
+/// For keys that clients choose, and could otherwise choose to collide.
+type SeededMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
 /// Hash maps have no useful order, and the order of effects must be that of their causes.
 fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {

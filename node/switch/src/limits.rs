@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use trunkline_proto::v1::User;
+
 /// So many messages, holding so many bytes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Amount {
@@ -38,6 +40,12 @@ pub struct Limits {
     pub held: Amount,
     /// All messages and connection windows together. New sends are refused.
     pub memory_bytes: usize,
+    /// Pending sends of all processes. The next is refused.
+    pub sends: usize,
+    /// Attached processes, those of no class included. The next is refused.
+    pub attached: usize,
+    /// How much of each limit of the node one user may have, in percent. An admin may have all.
+    pub user_percent: usize,
     /// Connections of one process. The next is `NO_RESOURCES_FOR_CONN`.
     pub connections: usize,
     /// Processes that this node may have started. Messages wait; zero forbids starting any.
@@ -56,6 +64,9 @@ impl Default for Limits {
             inbox: Amount { count: 1024, bytes: 8 << 20 },
             held: Amount { count: 16_384, bytes: 64 << 20 },
             memory_bytes: 256 << 20,
+            sends: 262_144,
+            attached: 131_072,
+            user_percent: 50,
             connections: 1024,
             launches: 1024,
             dead_after: Duration::from_secs(4),
@@ -65,6 +76,11 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// How much of a limit of the node this user may have.
+    pub fn share(&self, user: &User, limit: usize) -> usize {
+        if user.admin { limit } else { limit.saturating_mul(self.user_percent).div_ceil(100) }
+    }
+
     /// Keeps any one sender or receiver from filling a small budget alone.
     pub(crate) fn fitted(mut self) -> Self {
         self.pending.bytes = self.pending.bytes.min(self.memory_bytes / 8);
@@ -86,11 +102,6 @@ impl Limits {
     /// A client with this much unread loses further large replies, and is told so.
     pub(crate) fn unread_reply_bytes(&self) -> usize {
         self.memory_bytes / 2
-    }
-
-    /// A client with this much unread is cut off.
-    pub(crate) fn unread_bytes(&self) -> usize {
-        self.memory_bytes
     }
 
     /// What the windows of all connections may add up to. Windows shrink as it fills.

@@ -4,23 +4,23 @@
 //! holds both. So whatever is behind a failed message is either still here, or will come back
 //! with a `hold`, or follows a message that did arrive.
 
-use rustc_hash::FxHashMap;
 use trunkline_proto::{
     name::SpecificName,
     v1::{self as api, Delivered, Disposition, Failure, Order},
 };
 
 use crate::{
-    SessionId, Switch,
+    SeededMap, SessionId, Switch,
     origin::{Op, OpId, Target},
 };
 
-/// Past this many shut paths, a process forgets those to processes that are gone for good.
+/// Past this many shut paths, a process forgets those to processes that are gone for good. If
+/// there are none, it may send no more ordered messages.
 const SHUT_PATHS: usize = 4096;
 
 /// The shut paths of one sender.
 #[derive(Default)]
-pub(crate) struct Paths(FxHashMap<SpecificName, Shut>);
+pub(crate) struct Paths(SeededMap<SpecificName, Shut>);
 
 struct Shut {
     /// The gravest kind of message that has failed.
@@ -52,7 +52,15 @@ impl Paths {
         {
             return Err(must_resync(to));
         }
+        if order != Order::Unspecified && self.is_full() {
+            let message = format!("{SHUT_PATHS} paths of this process are shut; resync some");
+            return Err(Failure::refused(Disposition::LimitReached, message));
+        }
         Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.0.len() >= SHUT_PATHS && !self.0.values().any(|shut| shut.for_good)
     }
 
     pub(crate) fn fail(&mut self, to: &SpecificName, order: Order, failure: &Failure) {
@@ -62,6 +70,10 @@ impl Paths {
         }
         if self.0.len() >= SHUT_PATHS {
             self.0.retain(|_, shut| !shut.for_good);
+            // What is refused for want of room here shuts nothing more, so this stays bounded.
+            if self.0.len() >= SHUT_PATHS && failure.disposition() == Disposition::LimitReached {
+                return;
+            }
         }
         let shut = self.0.entry(to.clone()).or_insert(Shut { by: order, for_good: false });
         shut.by = shut.by.max(order);

@@ -18,7 +18,7 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Amount, Lane, SessionId, Switch, Violation,
+    Amount, Lane, Right, SeededMap, SessionId, Switch, Violation,
     class::ClassId,
     connection::EndId,
     peer::{NodeIx, bad_incarnation},
@@ -45,7 +45,7 @@ pub(crate) struct Origin {
     /// The ops that get timers next, and when. `None` while no op lacks one.
     young: Option<(Range<OpId>, Instant)>,
     /// What waits for specific processes. Each class keeps its own.
-    pub(crate) backlogs: FxHashMap<Arc<SpecificName>, Backlog>,
+    pub(crate) backlogs: SeededMap<Arc<SpecificName>, Backlog>,
     pub(crate) bytes: usize,
 }
 
@@ -194,7 +194,10 @@ impl Switch {
             );
             return Err(Failure::refused(Disposition::DestinationQueueFull, message));
         }
-        self.check_memory(size + OP_BYTES)?;
+        let wanted = (self.account(session).sends + 1, self.origin.ops.len() + 1);
+        let refusal = (Disposition::DestinationQueueFull, "pending sends", "--max-sends");
+        self.check_limit(session, wanted, self.config.limits.sends, refusal)?;
+        self.check_memory_of(session, size + OP_BYTES)?;
         self.resolve(session, &send.to)
     }
 
@@ -222,20 +225,19 @@ impl Switch {
 
     /// What an address means, if the session may send to it now.
     pub(crate) fn resolve(&mut self, session: SessionId, to: &str) -> Result<Target, Failure> {
-        let identity = &self.sessions[session].identity;
         // The usual address is the name of a known class, which needs no parsing.
         let (class, within) = match self.classes.find(to) {
             Some(class) => {
-                self.directory.may_call(identity, to)?;
+                self.require(session, Right::Call(to))?;
                 (class, Box::default())
             }
             None => match to.parse::<Address>().map_err(bad_address)? {
                 Address::Generic { class, place } => {
-                    self.directory.may_call(identity, &class)?;
+                    self.require(session, Right::Call(&class))?;
                     (self.class_named(&class), place.unwrap_or_default().into())
                 }
                 Address::Specific(name) => {
-                    self.directory.may_call(identity, &name.class)?;
+                    self.require(session, Right::Call(&name.class))?;
                     return Ok(Target::Process { node: self.locate(&name)?, name: name.into() });
                 }
             },
@@ -295,6 +297,8 @@ impl Switch {
             self.time_later(id..id + 1, self.now + YOUTH);
         }
         self.origin.bytes += op.size + OP_BYTES;
+        let account = self.account_mut(op.session);
+        (account.sends, account.bytes) = (account.sends + 1, account.bytes + op.size + OP_BYTES);
         self.origin.ops.insert(id, op);
         id
     }
@@ -327,6 +331,8 @@ impl Switch {
             }
         }
         self.origin.bytes -= op.size + OP_BYTES;
+        let account = self.account_mut(op.session);
+        (account.sends, account.bytes) = (account.sends - 1, account.bytes - op.size - OP_BYTES);
         Some(op)
     }
 
@@ -356,11 +362,7 @@ impl Switch {
         }
         let Some(op) = op else { return self.destination.late_replies += 1 };
         let size = message_size(&body, &headers);
-        let unread = self.sessions[op.session].unread_bytes();
-        if size > SMALL_BYTES
-            && unread > 0
-            && unread + size > self.config.limits.unread_reply_bytes()
-        {
+        if size > SMALL_BYTES && !self.has_room_for_reply(op.session, size) {
             let message = format!(
                 "{by} replied, but this client has left too much unread for the node to keep \
                  more; make fewer large calls at once, or raise the node's --memory"
@@ -370,6 +372,12 @@ impl Switch {
         }
         let answered = api::Answered { id: op.id, by, body, headers, run: None };
         self.emit(op.session, node_frame::Kind::Answered(answered));
+    }
+
+    fn has_room_for_reply(&self, session: SessionId, size: usize) -> bool {
+        let (limits, unread) = (&self.config.limits, self.sessions[session].unread_bytes());
+        (unread == 0 || unread + size <= limits.unread_reply_bytes())
+            && self.account(session).bytes <= self.share(session, limits.memory_bytes)
     }
 
     pub(crate) fn on_took(&mut self, op: OpId, by: &str) {

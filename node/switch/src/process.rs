@@ -8,7 +8,7 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Amount, Identity, SessionId, Switch, Violation,
+    Amount, Identity, Right, SessionId, Switch, Violation,
     alarm::Alarms,
     class::ClassId,
     debug::Debugger,
@@ -133,6 +133,8 @@ impl Switch {
         };
         self.processes.insert(instance, process);
         self.sessions[session].processes.insert(number, instance);
+        let account = self.account_mut(session);
+        (account.processes, account.bytes) = (account.processes + 1, account.bytes + PROCESS_BYTES);
         let Some(class) = class else {
             self.emit_materialized(instance);
             return Ok(());
@@ -147,9 +149,12 @@ impl Switch {
     }
 
     /// The class under which a session may attach a process.
-    fn admit_process(&self, session: SessionId, class: &str) -> Result<String, Failure> {
+    fn admit_process(&mut self, session: SessionId, class: &str) -> Result<String, Failure> {
         self.check_welcome(&self.sessions[session].identity)?;
-        self.check_memory(PROCESS_BYTES)?;
+        let wanted = (self.account(session).processes + 1, self.processes.len() + 1);
+        let refusal = (Disposition::LimitReached, "processes", "--max-attached");
+        self.check_limit(session, wanted, self.config.limits.attached, refusal)?;
+        self.check_memory_of(session, PROCESS_BYTES)?;
         if class.is_empty() {
             return Ok(CLIENT_CLASS.into());
         }
@@ -158,7 +163,7 @@ impl Switch {
         if class == CLIENT_CLASS {
             return Err(bad(format!("{class:?} names processes with no class; choose another")));
         }
-        self.directory.may_serve(&self.sessions[session].identity, &class)?;
+        self.require(session, Right::Serve(&class))?;
         Ok(class)
     }
 
@@ -292,6 +297,9 @@ impl Switch {
             let session = &mut self.sessions[process.session];
             session.processes.remove(&process.number);
             session.taps.forget(*instance);
+            let account = self.account_mut(process.session);
+            account.processes -= 1;
+            account.bytes -= PROCESS_BYTES;
             if let Some(class) = process.class {
                 self.classes[class].attached -= 1;
                 self.dirty.insert(class);

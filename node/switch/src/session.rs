@@ -2,15 +2,14 @@
 
 use std::time::Instant;
 
-use rustc_hash::FxHashMap;
 use trunkline_proto::{
     Runs,
     v1::{self as api, Disposition, Failure, node_frame},
 };
 
 use crate::{
-    Effect, Switch, connection::EndId, debug::Taps, origin::OpId, outbox::Outbox,
-    process::Instance, sorted,
+    Effect, Identity, SeededMap, Switch, account::AccountId, connection::EndId, debug::Taps,
+    origin::OpId, outbox::Outbox, process::Instance, sorted,
 };
 
 slotmap::new_key_type! {
@@ -18,17 +17,8 @@ slotmap::new_key_type! {
     pub struct SessionId;
 }
 
-/// Who is at the other end of a session.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Identity {
-    Admin,
-    Anonymous,
-    /// A program that this node started.
-    Launched {
-        launch: u64,
-        class: String,
-    },
-}
+/// A client that reads at all is seldom further behind than this.
+const BEHIND_BYTES: usize = 16 << 10;
 
 /// A client broke the protocol, and its session has been closed.
 #[derive(Debug)]
@@ -36,12 +26,15 @@ pub struct Violation(pub String);
 
 pub(crate) struct Session {
     pub(crate) identity: Identity,
+    pub(crate) account: AccountId,
     /// What the client's own numbers stand for.
-    pub(crate) processes: FxHashMap<u32, Instance>,
-    pub(crate) ops: FxHashMap<u64, OpId>,
-    pub(crate) ends: FxHashMap<u64, EndId>,
+    pub(crate) processes: SeededMap<u32, Instance>,
+    pub(crate) ops: SeededMap<u64, OpId>,
+    pub(crate) ends: SeededMap<u64, EndId>,
     urgent: Outbox<api::NodeFrame>,
     outbox: Outbox<api::NodeFrame>,
+    /// The size of the batch that was last taken, which is in memory until the next is asked for.
+    writing: usize,
     /// The client has fallen behind, so its slots do not count.
     pub(crate) clogged: bool,
     /// The driver knows that there are frames to take.
@@ -58,13 +51,16 @@ impl Session {
 impl Switch {
     pub fn open_session(&mut self, now: Instant, identity: Identity) -> Result<SessionId, Failure> {
         self.check_welcome(&identity)?;
+        let account = self.open_account(&identity);
         let session = self.sessions.insert(Session {
             identity,
-            processes: FxHashMap::default(),
-            ops: FxHashMap::default(),
-            ends: FxHashMap::default(),
+            account,
+            processes: SeededMap::default(),
+            ops: SeededMap::default(),
+            ends: SeededMap::default(),
             urgent: Outbox::default(),
             outbox: Outbox::default(),
+            writing: 0,
             clogged: false,
             woken: false,
             taps: Taps::default(),
@@ -116,8 +112,11 @@ impl Switch {
         let session = self.sessions.get_mut(id)?;
         let chunk = session.urgent.take().or_else(|| session.outbox.take());
         session.woken = chunk.is_some();
+        let writing = chunk.as_ref().map_or(0, |chunk| chunk.bytes);
+        let written = std::mem::replace(&mut session.writing, writing);
+        self.queued_bytes -= written;
+        self.accounts.all[session.account].bytes -= written;
         let chunk = chunk?;
-        self.queued_bytes -= chunk.bytes;
         if session.clogged && session.outbox.bytes <= self.config.limits.clogged_bytes() / 2 {
             self.input(now, |switch| switch.set_clogged(id, false));
         }
@@ -128,7 +127,7 @@ impl Switch {
         use api::client_frame::Kind;
         let session =
             self.sessions.get(id).ok_or_else(|| Violation("the stream has ended".into()))?;
-        if session.unread_bytes() > self.config.limits.unread_bytes() {
+        if self.is_deaf(id) {
             return Err(Violation("the client sends but does not read its stream".into()));
         }
         let Some(kind) = frame.kind else {
@@ -164,7 +163,19 @@ impl Switch {
         let Some(session) = self.sessions.get(id) else { return };
         self.detach(&sorted(session.processes.values().copied()), false);
         if let Some(session) = self.sessions.remove(id) {
-            self.queued_bytes -= session.unread_bytes();
+            let unwritten = session.unread_bytes() + session.writing;
+            self.queued_bytes -= unwritten;
+            self.accounts.all[session.account].bytes -= unwritten;
+            self.close_account(session.account);
+        }
+    }
+
+    /// Whether a client is behind with its reading, and its user so far past its share of the
+    /// memory that even refusals cannot be kept for it.
+    pub(crate) fn is_deaf(&self, id: SessionId) -> bool {
+        self.sessions[id].unread_bytes() > BEHIND_BYTES && {
+            let budget = self.config.limits.memory_bytes;
+            self.account(id).bytes > self.share(id, budget) + budget / 4
         }
     }
 
@@ -230,6 +241,7 @@ impl Switch {
     fn emitted(&mut self, id: SessionId, bytes: usize) {
         self.queued_bytes += bytes;
         let session = &mut self.sessions[id];
+        self.accounts.all[session.account].bytes += bytes;
         if !std::mem::replace(&mut session.woken, true) {
             self.effects.push_back(Effect::Session(id));
         }

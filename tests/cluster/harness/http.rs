@@ -30,7 +30,10 @@ impl Node {
     pub(crate) async fn http(&self, request: &str, headers: &[&str], body: &[u8]) -> Response {
         let mut socket = TcpStream::connect(self.http.to_string()).await.unwrap();
         let length = format!("content-length: {}", body.len());
-        let headers = [&["host: localhost", "connection: close", &length], headers].concat();
+        let mut headers = [&["connection: close", &length], headers].concat();
+        if !headers.iter().any(|header| header.starts_with("host:")) {
+            headers.push("host: localhost");
+        }
         let head = format!("{request} HTTP/1.1\r\n{}\r\n\r\n", headers.join("\r\n"));
         let (message, mut answer) = ([head.as_bytes(), body].concat(), Vec::new());
         let (mut reader, mut writer) = socket.split();

@@ -18,6 +18,8 @@ pub(crate) struct Node {
     pub(crate) nad: Port,
     /// Beside its name and addresses. A change counts from the next start.
     pub(crate) flags: String,
+    /// What `ulimit` is given, if anything.
+    pub(crate) ulimit: Option<&'static str>,
     /// Every start, so that a failing test prints every log.
     lives: Vec<Running>,
     pub(super) sandbox: Rc<Sandbox>,
@@ -28,7 +30,7 @@ impl Node {
     pub(crate) fn new(sandbox: &Rc<Sandbox>, name: &str, flags: &str) -> Self {
         let [listen, http, nad] = [(); 3].map(|()| Port::reserve());
         let (name, flags, sandbox) = (name.into(), flags.into(), sandbox.clone());
-        Self { name, listen, http, nad, flags, lives: Vec::new(), sandbox }
+        Self { name, listen, http, nad, flags, ulimit: None, lives: Vec::new(), sandbox }
     }
 
     /// The command that runs it. Its data directory has its name, unless the flags give another.
@@ -37,7 +39,8 @@ impl Node {
         let data = if flags.contains("--data") { String::new() } else { format!("--data {name}") };
         let addresses = format!("--listen {listen} --http {http} --nad {nad}");
         let line = format!("node --name {name} {data} {addresses} {flags}");
-        self.sandbox.command(&line).env("TRUNKLINE_KEY", "key")
+        let limited = self.ulimit.map(|limit| self.sandbox.command_within(limit, &line));
+        limited.unwrap_or_else(|| self.sandbox.command(&line)).env("TRUNKLINE_KEY", "key")
     }
 
     /// Starts it, and does not wait.
@@ -53,6 +56,12 @@ impl Node {
 
     pub(crate) async fn start(&mut self) {
         self.spawn();
+        self.ready().await;
+    }
+
+    /// Starts it with all that any of its crates can log.
+    pub(crate) async fn start_verbose(&mut self) {
+        self.lives.push(self.command().env("TRUNKLINE_LOG", "debug,trunkline=trace").spawn());
         self.ready().await;
     }
 
@@ -101,6 +110,20 @@ impl Node {
     /// A verb, run through this node as the admin.
     pub(crate) fn run(&self, arguments: &str) -> Command {
         self.run_anonymously(arguments).env("TRUNKLINE_KEY", "key")
+    }
+
+    /// Adds or replaces a user, and gives a new token of it.
+    pub(crate) async fn user(&self, name: &str, rights: &str) -> String {
+        self.run(&format!("user add {name} --replace {rights}")).await.ok();
+        self.run(&format!("user token {name}")).await.ok().trim().into()
+    }
+
+    pub(crate) fn options_as(&self, token: &str) -> Options {
+        Options::new(self.listen.to_string()).token(token)
+    }
+
+    pub(crate) async fn client_as(&self, token: &str) -> Client {
+        self.options_as(token).connect().await.unwrap()
     }
 
     /// Runs `trunkline serve`, and gives its specific name once it is reachable.

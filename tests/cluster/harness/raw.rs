@@ -33,6 +33,12 @@ impl Raw {
         soon(self.batches.send(api::AttachRequest { frames })).await.unwrap();
     }
 
+    /// Sends one batch.
+    pub(crate) async fn send_all(&self, kinds: impl Iterator<Item = client_frame::Kind>) {
+        let frames = kinds.map(|kind| api::ClientFrame { kind: Some(kind) }).collect();
+        soon(self.batches.send(api::AttachRequest { frames })).await.unwrap();
+    }
+
     /// The next frame, or the status that has ended the stream.
     pub(crate) async fn next(&mut self) -> Result<node_frame::Kind, Status> {
         while self.unread.is_empty() {

@@ -22,7 +22,10 @@ impl Sandbox {
     }
 
     pub(crate) fn write(&self, file: &str, contents: impl AsRef<[u8]>) {
-        fs::write(self.path(file), contents).unwrap();
+        // A node may read it at any moment.
+        let mut draft = tempfile::NamedTempFile::new_in(self.0.path()).unwrap();
+        std::io::Write::write_all(&mut draft, contents.as_ref()).unwrap();
+        draft.persist(self.path(file)).unwrap();
     }
 
     /// The whole lines that a file has now.
@@ -41,7 +44,17 @@ impl Sandbox {
 
     /// `trunkline` with these blank-separated arguments, and no server or credential.
     pub(crate) fn command(&self, arguments: &str) -> Command {
-        let mut command = tokio::process::Command::new(TRUNKLINE);
+        self.isolate(tokio::process::Command::new(TRUNKLINE), arguments)
+    }
+
+    /// The same, under a limit such as `-n 64`, as `ulimit` takes it.
+    pub(crate) fn command_within(&self, limit: &str, arguments: &str) -> Command {
+        let mut shell = tokio::process::Command::new("sh");
+        shell.args(["-c", &format!(r#"ulimit {limit} && exec "$0" "$@""#), TRUNKLINE]);
+        self.isolate(shell, arguments)
+    }
+
+    fn isolate(&self, mut command: tokio::process::Command, arguments: &str) -> Command {
         command.current_dir(self.0.path()).env_clear().env("PATH", env::var_os("PATH").unwrap());
         for variable in ["HOME", "TMPDIR", "XDG_CONFIG_HOME", "XDG_DATA_HOME"] {
             command.env(variable, self.0.path());

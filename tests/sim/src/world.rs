@@ -103,6 +103,7 @@ impl World {
         let mut classes = vec![class(MANUAL)];
         classes.extend(POOLED.map(|name| api::Class {
             command: vec!["work".into()],
+            call: vec!["*".into()],
             on: dice.pick(&["", "", LID, "n2"]).into(),
             max: Some(POOL_MAX),
             min_idle: (limits.launches > 1 && dice.one_in(3)).into(),
@@ -241,7 +242,7 @@ impl World {
             Effect::Stop { launch } => {
                 launches.entry(launch).and_modify(|launch| launch.stopped = true);
             }
-            Effect::Trunk { healthy: true, .. } => {}
+            Effect::Trunk { healthy: true, .. } | Effect::Refused(_) => {}
             Effect::Trunk { .. } => self.history.calm_since = None,
         }
         Ok(())

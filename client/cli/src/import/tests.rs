@@ -94,3 +94,25 @@ fn what_is_ambiguous_is_refused_by_line_and_cause() {
     }
     assert!(import(&["* nothing\n"]).unwrap_err().contains("no entries"));
 }
+
+proptest::proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn any_lines_give_a_valid_table_file_or_a_refusal(
+        lines in proptest::collection::vec(
+            "(PA1|PB1|NPID|NLID|LID=LAB)([, ](PA1|PB1|CONF|PID=PA1|LID=LAB|H|OFF|é|[0-9A-FO]{0,12})){0,8}\\.?",
+            0..4,
+        ),
+    ) {
+        let file = File::parse("f".into(), Some("pa1".into()), lines.join("\n").as_bytes());
+        match file.and_then(|file| rows(&[file])) {
+            Ok((rows, _)) => {
+                let text: String = rows.iter().map(toml).collect();
+                let again = crate::tables::TableFile::parse("t", text.as_bytes()).unwrap();
+                assert_eq!(again.rows().count(), rows.len());
+            }
+            Err(refusal) => assert!(refusal.0.contains("; "), "no cure in {refusal}"),
+        }
+    }
+}

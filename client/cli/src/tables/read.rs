@@ -156,6 +156,7 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::Class(class), "env") => class.env = field.variables()?,
         (Kind::Class(class), "dir") => class.dir = field.text("\"/srv/app\"")?.into(),
         (Kind::Class(class), "run_as") => class.run_as = field.text("\"nobody\"")?.into(),
+        (Kind::Class(class), "call") => class.call = field.patterns()?,
         (Kind::Class(class), "enabled") => class.disabled = !field.flag()?,
         (Kind::Lid(lid), "nodes") => lid.nodes = field.places()?,
         (Kind::Lid(lid), "enabled") => lid.disabled = !field.flag()?,
@@ -169,6 +170,13 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::Nad(nad), "enabled") => nad.disabled = !field.flag()?,
         (Kind::User(user), "call") => user.call = field.patterns()?,
         (Kind::User(user), "serve") => user.serve = field.patterns()?,
+        (Kind::User(user), "observe") => user.observe = field.flag()?,
+        (Kind::User(user), "admin") => user.admin = field.flag()?,
+        (Kind::User(user), "enabled") => user.disabled = !field.flag()?,
+        (Kind::User(_), "password" | "token" | "tokens") => {
+            let cure = "use `trunkline user passwd` or `trunkline user token`";
+            return Err(field.flaw(format!("secrets are not kept in table files; {cure}")));
+        }
         (Kind::Pid(_), _) => return Err(field.flaw("a PID has no keys; remove this line")),
         (row, _) => return Err(unknown_key(&Shown::of(row), key, field)),
     }

@@ -76,7 +76,14 @@ impl Shown {
                 ("nad", &nad.name, fields)
             }
             Kind::User(user) => {
-                ("user", &user.name, vec![list("call", &user.call), list("serve", &user.serve)])
+                let fields = vec![
+                    list("call", &user.call),
+                    list("serve", &user.serve),
+                    field("observe", user.observe, user.observe),
+                    field("admin", user.admin, user.admin),
+                    enabled(user.disabled),
+                ];
+                ("user", &user.name, fields)
             }
             Kind::Class(class) => {
                 let (idle, start) = (spell(class.idle_timeout()), spell(class.start_timeout()));
@@ -92,6 +99,7 @@ impl Shown {
                     field("env", json!(class.env), !class.env.is_empty()),
                     text("dir", &class.dir),
                     text("run_as", &class.run_as),
+                    list("call", &class.call),
                     enabled(class.disabled),
                 ];
                 ("class", &class.name, fields)

@@ -47,7 +47,11 @@ fn a_file_gives_its_rows_in_order() {
     let expected = [
         Kind::Lid(Lid { name: "gpu".into(), nodes: strings(["n2", "n3"]), disabled: false }),
         Kind::Class(class),
-        Kind::User(User { name: "anonymous".into(), call: strings(["report-*"]), serve: vec![] }),
+        Kind::User(User {
+            name: "anonymous".into(),
+            call: strings(["report-*"]),
+            ..User::default()
+        }),
         Kind::Nad(Nad {
             name: "spare".into(),
             node: "n1".into(),
@@ -134,6 +138,7 @@ fn an_export_reads_back_without_what_nodes_register() {
         env: [("A.B".into(), awkward.into()), ("a".into(), String::new())].into(),
         dir: "/srv".into(),
         run_as: "Nobody".into(),
+        call: strings(["a*"]),
     };
     let nad = |name: &str, address: &str| Nad {
         name: name.into(),
@@ -150,7 +155,14 @@ fn an_export_reads_back_without_what_nodes_register() {
     let tables = Tables {
         lids: vec![Lid { name: "gpu".into(), nodes: strings(["n1"]), disabled: true }],
         classes: vec![Class { name: "bare".into(), ..Class::default() }, full],
-        users: vec![User { name: "anonymous".into(), call: strings(["*"]), serve: strings(["a"]) }],
+        users: vec![User {
+            name: "anonymous".into(),
+            call: strings(["*"]),
+            serve: strings(["a"]),
+            observe: true,
+            admin: true,
+            disabled: true,
+        }],
         nads: vec![nad("n1-1", awkward), tuned("n1-2", "h:2"), tuned("spare", "h:3")],
         ..Tables::default()
     };
@@ -176,4 +188,53 @@ fn differences_say_what_changed() {
         difference_json(&between("", "[lid.g]\nnodes = ['n1']")),
         json!({"table": "lid", "name": "g", "before": null, "after": after})
     );
+}
+
+proptest::proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn any_text_in_a_row_reads_back(
+        name in "[a-z][a-z0-9._-]{0,5}",
+        command in proptest::collection::vec("(?s).{0,6}", 1..3),
+        env in proptest::collection::btree_map("(?s).{0,4}", "(?s).{0,4}", 0..3),
+        idle_timeout_ms in proptest::option::of(0..1u64 << 40),
+    ) {
+        let row = Kind::Class(Class { name, command, env, idle_timeout_ms, ..Class::default() });
+        let text = toml(&row);
+        assert!(!text.replace('\n', "").contains(crate::output::is_active));
+        assert_eq!(parse(&text), [row]);
+    }
+
+    #[test]
+    fn a_damaged_file_is_read_or_refused_by_line(
+        at: proptest::sample::Index,
+        cut in 0..6usize,
+        put in proptest::collection::vec(proptest::prop_oneof![32..127u8, 0..=255u8], 0..4),
+    ) {
+        let (mut bytes, at) = (SAMPLE.as_bytes().to_vec(), at.index(SAMPLE.len()));
+        bytes.splice(at..SAMPLE.len().min(at + cut), put);
+        if let Err(error) = TableFile::parse("t.toml", &bytes) {
+            assert!(error.0.starts_with("t.toml, line "), "{error}");
+        }
+    }
+
+    #[test]
+    fn any_text_decodes_alike_in_every_encoding(text in "#[^\r\0]{0,20}") {
+        let units = || text.encode_utf16();
+        let little: Vec<u8> = [0xfeff].into_iter().chain(units()).flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = units().flat_map(u16::to_be_bytes).collect();
+        for bytes in [text.as_bytes(), &little, &big] {
+            assert_eq!(decode(bytes).as_ref(), Ok(&text));
+        }
+    }
+
+    #[test]
+    fn a_settings_file_is_read_or_refused_by_line(text in "(name|join|Max_Body|\\[a\\])( ?= ?)?(\"a\"|\\[\"a\", 1\\]|1|true|\\{\\}|.{0,3})\n?") {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        std::io::Write::write_all(&mut file, text.as_bytes()).unwrap();
+        if let Err(error) = SettingsFile::read(file.path(), &["name", "join", "max-body"]) {
+            assert!(error.0.contains(", line "), "{error}");
+        }
+    }
 }

@@ -148,8 +148,17 @@ impl Ps {
         let class = self.class.unwrap_or_default();
         let listed = self.connect.admin().await?.processes(&class, self.all).await?;
         warn_of(&listed.unreachable, "processes");
-        let heading =
-            ["NAME", "STATE", "STARTED", "FREE", "WORKING", "CONNECTIONS", "RECEIVED", "AGE"];
+        let heading = [
+            "NAME",
+            "USER",
+            "STATE",
+            "STARTED",
+            "FREE",
+            "WORKING",
+            "CONNECTIONS",
+            "RECEIVED",
+            "AGE",
+        ];
         let table = Table::new(heading, listed.processes.iter().map(process_row));
         let of = if class.is_empty() { class } else { format!(" of {class}") };
         let empty = format!("no processes{of}; a call starts one, and so does `trunkline serve`");
@@ -157,10 +166,11 @@ impl Ps {
     }
 }
 
-fn process_row(process: &ProcessStatus) -> [String; 8] {
+fn process_row(process: &ProcessStatus) -> [String; 9] {
     let state = if process.working + process.connections > 0 { "busy" } else { "idle" };
     [
         process.name.clone(),
+        process.user.clone(),
         if process.stopping { "stopping" } else { state }.into(),
         if process.launched { "by-node" } else { "by-hand" }.into(),
         process.free_slots.to_string(),
@@ -176,6 +186,7 @@ pub(super) fn process_json(process: &ProcessStatus) -> Value {
         "name": process.name,
         "class": process.class,
         "node": process.node,
+        "user": process.user,
         "free_slots": process.free_slots,
         "working": process.working,
         "pending": process.pending,

@@ -11,6 +11,7 @@ mod pipe;
 mod rows;
 mod serve;
 mod tables;
+mod user;
 
 use trunkline_proto::name::{Address, BadName};
 
@@ -141,6 +142,32 @@ Examples:
   trunkline nad paths")]
     Nad(nad::Nads),
 
+    /// Manage users: their rights, tokens and passwords
+    ///
+    /// A change reaches open streams at once. Whoever holds the cluster key is the user admin,
+    /// who needs no row.
+    #[command(after_help = "\
+Examples:
+  trunkline user add ann --call 'report-*' --observe
+  trunkline user token ann --expires 90days > ann.token
+  trunkline user passwd ann
+  trunkline user disable ann")]
+    User(user::Users),
+
+    /// Trade a password for a token that is good for twelve hours, and print it
+    #[command(after_help = "Example:\n  export TRUNKLINE_TOKEN=$(trunkline login ann)")]
+    Login(user::Login),
+
+    /// Show whose credential the command uses, and what it allows
+    Whoami(user::WhoAmI),
+
+    /// Print the cluster's certificate authority, for clients that have a token and no key
+    #[command(after_help = "\
+Example:
+  trunkline ca --key cluster.key > ca.pem
+  curl --cacert ca.pem -H \"Authorization: Bearer $TOKEN\" -d hi https://n1:7480/v1/call/upper")]
+    Ca(user::Ca),
+
     /// Manage members: which nodes are in the cluster, which vote, and which leads
     ///
     /// Up to five nodes vote, and the rest are learners. A change that would leave the voters that
@@ -198,7 +225,8 @@ A file with every key:
   env = { LANG = "C" }
   dir = "/srv"
   run_as = "nobody"
-  enabled = true                    # for LIDs and NADs too
+  call = ["lower"]                  # what its processes may send to
+  enabled = true                    # for LIDs, NADs and users too
 
   [nad.n1-spare]
   node = "n1"
@@ -209,9 +237,11 @@ A file with every key:
 
   [pid.n4]                          # lets rows name a node that has not joined yet
 
-  [user.anonymous]                  # what anybody may do with no credential
+  [user.ann]                        # [user.anonymous] is anybody with no credential
   call = ["upper", "report-*"]
-  serve = []"#)]
+  serve = []
+  observe = true
+  admin = false"#)]
     Apply(tables::Apply),
 
     /// Print the tables as TOML that `apply` takes
@@ -284,6 +314,10 @@ impl Verb {
             Self::Class(noun) => rows::run(noun).await,
             Self::Lid(noun) => rows::run(noun).await,
             Self::Nad(noun) => noun.run().await,
+            Self::User(noun) => noun.run().await,
+            Self::Login(verb) => verb.run().await,
+            Self::Whoami(verb) => verb.run().await,
+            Self::Ca(verb) => verb.run().await,
             Self::Member(noun) => noun.run().await,
             Self::Drain(verb) => verb.run().await,
             Self::Events(verb) => verb.run().await,

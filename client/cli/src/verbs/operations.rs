@@ -185,7 +185,7 @@ pub struct Events {
     #[arg(short, long = "follow", hide = true, conflicts_with = "no_follow")]
     _follow: bool,
     /// Only events of these kinds
-    #[arg(long, value_name = "KIND,...", value_delimiter = ',', value_parser = KINDS)]
+    #[arg(long, value_name = "KIND,...", value_delimiter = ',', value_parser = KINDS.to_vec())]
     kind: Vec<String>,
     #[command(flatten)]
     format: Format,
@@ -193,7 +193,8 @@ pub struct Events {
     connect: Connect,
 }
 
-const KINDS: [&str; 8] = ["node", "leader", "member", "trunk", "path", "table", "process", "drain"];
+const KINDS: &[&str] =
+    &["node", "leader", "member", "trunk", "path", "table", "process", "drain", "admin", "refusal"];
 
 impl Events {
     const POLL: Duration = Duration::from_millis(250);

@@ -1,4 +1,4 @@
-//! `class`, `lid` and `nad`: the tables, a row at a time.
+//! `class`, `lid`, `nad` and `user`: the tables, a row at a time.
 
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
@@ -55,7 +55,7 @@ pub(super) enum Action<A: Args> {
     Rm(Names),
     /// Put some back in service
     Enable(Names),
-    /// Take some out of service; work that is running may finish
+    /// Take some out of service
     Disable(Names),
 }
 
@@ -185,6 +185,9 @@ pub struct NewClass {
     /// The operating system user that runs the command [default: the node's]
     #[arg(long, value_name = "USER")]
     run_as: Option<String>,
+    /// The classes that its processes may send to; * stands for any run of characters [default: none]
+    #[arg(long, value_name = "PATTERN,...", value_delimiter = ',')]
+    call: Vec<String>,
     #[arg(hide = true, value_name = "CMD", value_parser = super::stray_command)]
     _stray: Vec<String>,
     /// The command and its arguments; leave it out if you start the processes yourself
@@ -211,6 +214,7 @@ impl NewRow for NewClass {
             env: self.env.into_iter().collect(),
             dir: self.dir.unwrap_or_default(),
             run_as: self.run_as.unwrap_or_default(),
+            call: self.call,
         })
     }
 

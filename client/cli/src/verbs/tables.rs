@@ -87,14 +87,18 @@ pub(super) async fn read(path: &Path, what: &str) -> Result<(String, Vec<u8>), U
     }
 }
 
-/// Prints what a change to the tables did.
-pub(super) async fn show(applied: &ApplyResponse, dry_run: bool, format: &Format) -> Result<()> {
+pub(super) fn warn_of_lag(applied: &ApplyResponse) {
     if !applied.lagging.is_empty() {
         note(format!(
             "warning: not yet confirmed by {}; a node keeps its old tables until it catches up",
             applied.lagging.join(", ")
         ));
     }
+}
+
+/// Prints what a change to the tables did.
+pub(super) async fn show(applied: &ApplyResponse, dry_run: bool, format: &Format) -> Result<()> {
+    warn_of_lag(applied);
     if format.is_json() {
         let object = json!({
             "revision": applied.revision,

@@ -144,6 +144,8 @@ impl State {
     /// Ends the client for good.
     pub(crate) fn end(&mut self, error: &Error) {
         if matches!(self.link, Link::Ended(_)) {
+            // The driver may have begun another stream meanwhile, which would keep its socket.
+            self.next_epoch();
             return;
         }
         self.disconnected("the client was closed");

@@ -317,9 +317,10 @@ impl State {
 
     pub(super) fn alarmed(&mut self, alarm: v1::Alarm) {
         if let Some(entry) = self.processes.get_mut(&alarm.process) {
-            entry
-                .alarms
-                .push_back((Alarm { from: alarm.from, code: alarm.code as i16 }, self.epoch));
+            entry.alarms.push_back((
+                Alarm { from: alarm.from, user: alarm.user, code: alarm.code as i16 },
+                self.epoch,
+            ));
             entry.notify();
         }
     }

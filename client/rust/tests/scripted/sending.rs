@@ -45,7 +45,8 @@ async fn tls_trusts_only_the_authority_of_the_key() {
     let mut node = Node::start_on(Server::builder().tls_config(tls).unwrap()).await;
 
     let options = Options::new(format!("https://{}", node.address));
-    assert_eq!(fate(options.connect()).await.0, Disposition::NotPermitted);
+    let trustless = options.connect().await.unwrap_err();
+    assert!(trustless.message().contains("TRUNKLINE_CA"), "{trustless}");
     let stranger = options.clone().key_file(theirs).unwrap().connect().await.unwrap_err();
     assert!(stranger.message().contains("certificate"), "{stranger}");
     assert!(node.client(options.key_file(ours).unwrap()).await.0.is_connected());

@@ -51,7 +51,7 @@ fn a_removed_node_leaves_no_row_that_names_nothing() {
     assert_eq!(names(&tables.pids), ["n2"]);
     assert!(tables.nads.iter().all(|nad| nad.node != "n2") && state.view.has_removed(2));
     let last = state.view.history_after(tables.revision - 1).remove(0);
-    assert_eq!((&*last.user, &*last.author), ("admin", "ada"));
+    assert_eq!(last.author, "ada");
     assert_eq!(last.summary, "removed node n2, changed LID pair, removed NAD n2-1, added PID n2");
 
     assert!(ask(&mut state, Remove, "n2", "").unwrap().contains("no node but n2"));

@@ -10,7 +10,7 @@ use trunkline_proto::{
 
 use super::EndId;
 use crate::{
-    Switch,
+    Right, Switch,
     origin::{OpId, Purpose, bad_address},
     peer::NodeIx,
 };
@@ -51,7 +51,7 @@ impl Switch {
             Address::Specific(name) => name.class,
         };
         let session = self.connection_end(id).session;
-        self.directory.may_call(&self.sessions[session].identity, &class)?;
+        self.require(session, Right::Call(&class))?;
         self.connection_end(id).leaving = true;
         Ok(())
     }

@@ -9,7 +9,7 @@ use trunkline_proto::{
 
 use super::{EndId, open::partner};
 use crate::{
-    Lane, SessionId, Switch, Violation,
+    Lane, Right, SessionId, Switch, Violation,
     origin::{bad_address, timeout},
     peer::NodeIx,
     process::{Instance, not_attached},
@@ -43,7 +43,7 @@ impl Switch {
         meet: &api::Meet,
     ) -> Result<(), Failure> {
         let name: SpecificName = meet.to.parse().map_err(bad_address)?;
-        self.directory.may_call(&self.sessions[session].identity, &name.class)?;
+        self.require(session, Right::Call(&name.class))?;
         let node = self.locate_reachable(&name)?;
         let rendezvous = (instance, name.to_string(), meet.rendezvous);
         if self.connections.meetings.get(&rendezvous).is_some_and(|meeting| meeting.near.is_some())

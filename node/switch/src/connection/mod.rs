@@ -24,7 +24,9 @@ use self::{
     hand_over::Rebinding,
     meet::{Meeting, Rendezvous},
 };
-use crate::{Lane, SessionId, Switch, peer::NodeIx, process::Instance, sorted, timers::Timer};
+use crate::{
+    Lane, Right, SessionId, Switch, check, peer::NodeIx, process::Instance, sorted, timers::Timer,
+};
 
 /// An end's number at its node. It is never zero.
 pub(crate) type EndId = u64;
@@ -42,6 +44,8 @@ pub(crate) struct End {
     /// The client's number for it.
     id: u64,
     terms: api::Terms,
+    /// Its process asked for the connection, and so needs the right to call the other's class.
+    dialled: bool,
     /// The other end and its process's name, once the connection is open.
     far: Option<(NodeIx, EndId)>,
     peer: String,
@@ -115,6 +119,7 @@ impl Switch {
         self.set_end_timer(id, None);
         let end = self.connections.ends.remove(&id)?;
         self.connections.reserved_bytes -= end.terms.window_bytes as usize;
+        self.account_mut(end.session).window_bytes -= end.terms.window_bytes as usize;
         self.sessions[end.session].ends.remove(&end.id);
         self.process(end.process).connections -= 1;
         self.recount(end.process);
@@ -205,6 +210,19 @@ impl Switch {
         }
         for &instance in instances {
             self.refuse_meetings_with(instance);
+        }
+    }
+
+    pub(crate) fn abort_forbidden_connections(&mut self) {
+        for id in self.select_ends(|end| end.dialled) {
+            let Some(end) = self.connections.ends.get(&id) else { continue };
+            // An offer that nobody has accepted has no peer yet, and is withdrawn as a send.
+            if let Some((class, _)) = end.peer.split_once('@')
+                && let Err(failure) = check(&self.account(end.session).user, Right::Call(class))
+            {
+                let delivered = if end.far.is_some() { Delivered::Unknown } else { Delivered::No };
+                self.abort(id, Failure::new(Disposition::NotPermitted, delivered, failure.message));
+            }
         }
     }
 

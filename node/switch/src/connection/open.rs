@@ -54,7 +54,7 @@ impl Switch {
             window_bytes: granted(asked.window_bytes, self.fair_window()),
             handed_over_by: String::new(),
         };
-        self.new_end(process, id, terms)
+        self.new_end(process, id, terms).inspect(|&end| self.connection_end(end).dialled = true)
     }
 
     /// Windows shrink as connections multiply, so that thousands fit where a few are fast.
@@ -78,18 +78,16 @@ impl Switch {
                 "{name} has {limit} connections; close some, or raise --max-connections"
             ));
         }
-        if reserved > limits.window_bytes() {
-            let node = &self.config.node;
-            return full(format!(
-                "{node} has no memory for another connection; raise its --memory"
-            ));
-        }
         let session = process.session;
+        let by_user = self.account(session).window_bytes + terms.window_bytes as usize;
+        let refusal = (Disposition::NoResourcesForConn, "connections", "--memory");
+        self.check_limit(session, (by_user, reserved), limits.window_bytes(), refusal)?;
         let end = End {
             process: instance,
             session,
             id,
             terms,
+            dialled: false,
             far: None,
             peer: String::new(),
             rendezvous: None,
@@ -107,6 +105,7 @@ impl Switch {
         };
         let end_id = self.next_serial();
         self.connections.reserved_bytes = reserved;
+        self.account_mut(session).window_bytes = by_user;
         self.connections.ends.insert(end_id, end);
         self.sessions[session].ends.insert(id, end_id);
         self.process(instance).connections += 1;
@@ -131,6 +130,7 @@ impl Switch {
         let (session, freed) = (end.session, reserved - end.terms.window_bytes);
         let opened = api::Opened { id: end.id, peer, terms: Some(end.terms.clone()) };
         self.connections.reserved_bytes -= freed as usize;
+        self.account_mut(session).window_bytes -= freed as usize;
         self.set_end_timer(id, Some(now + self.config.limits.inactive_after));
         self.emit(session, node_frame::Kind::Opened(opened.into()));
     }

@@ -179,7 +179,8 @@ impl Switch {
             _ => {}
         }
         let finished = end.is_finished() || matches!(kind, Kind::HandedOver(_));
-        if self.sessions[end.session].unread_bytes() > self.config.limits.unread_bytes() {
+        let session = end.session;
+        if self.is_deaf(session) {
             return self.abort(id, aborted("a process has stopped reading its stream"));
         }
         self.signal_near(id, kind);

@@ -172,6 +172,23 @@ mod tests {
         assert_eq!(orders.note.as_deref(), Some("a, b"));
     }
 
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Default::default()
+        })]
+
+        #[test]
+        fn any_orders_are_taken_or_refused_on_one_line(
+            text in "((trace|since|note|recent|log|é|\\x1b)(\\(([0-9]{0,22}[smh]?|.{0,2})\\)?)?[ ,;]?){0,4}",
+        ) {
+            let (once, twice) = (text.parse::<Orders>(), format!(" {text} ").parse::<Orders>());
+            assert_eq!(once.is_ok(), twice.is_ok());
+            assert!(once.err().is_none_or(|error| !error.contains(char::is_control)));
+        }
+    }
+
     #[test]
     fn a_bad_order_is_named() {
         for (text, expected) in [

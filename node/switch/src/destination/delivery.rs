@@ -46,8 +46,18 @@ impl Switch {
                 first
             }
         };
-        let wire::Transfer { op, from, body, headers, timeout_ms, one_way, order, connect, .. } =
-            transfer;
+        let wire::Transfer {
+            op,
+            from,
+            user,
+            body,
+            headers,
+            timeout_ms,
+            one_way,
+            order,
+            connect,
+            ..
+        } = transfer;
         let specific = matches!(queue, QueueId::Inbox(_));
         let delivery = self.next_serial();
         let process = self.process(instance);
@@ -72,6 +82,7 @@ impl Switch {
             delivery,
             process,
             from,
+            user,
             body,
             headers,
             timeout_ms,

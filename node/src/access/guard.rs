@@ -1,0 +1,237 @@
+//! The guard itself: it lets a request through to its handler, or refuses it.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use axum::{
+    body::{Body, HttpBody},
+    extract::{Request, State},
+    middleware::Next,
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use futures_util::{FutureExt, future::BoxFuture};
+use hyper::body::{Frame, SizeHint};
+use tonic::{Code, Status};
+use trunkline_control_plane::Caller;
+use trunkline_proto::v1::{Delivered, Disposition, Failure};
+
+use super::{Credential, Need, Ticket, credential::not_permitted, origin, refused};
+use crate::{grpc, listener::Peer, node::Node};
+
+/// A buffer up to this size is not counted: the limit on streams bounds those.
+const SMALL_BYTES: usize = 8 << 10;
+
+/// Why a request was turned away.
+pub(crate) struct Refusal {
+    pub(crate) failure: Failure,
+    /// It showed no good credential, as opposed to one that is not enough.
+    pub(crate) stranger: bool,
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        Self { failure, stranger: false }
+    }
+}
+
+impl Refusal {
+    pub(super) fn of_stranger(failure: Failure) -> Self {
+        Self { stranger: failure.disposition() == Disposition::NotPermitted, failure }
+    }
+}
+
+impl From<Refusal> for Status {
+    fn from(Refusal { failure, stranger }: Refusal) -> Self {
+        let status = Self::from(failure);
+        let code = if stranger { Code::Unauthenticated } else { status.code() };
+        Self::with_metadata(code, status.message(), status.metadata().clone())
+    }
+}
+
+/// A socket's place among the node's clients, from its first good credential on.
+pub(crate) struct Seat {
+    pub(crate) credential: Credential,
+    _ticket: Ticket,
+}
+
+/// A request that has been let in. Handlers find it among the request's extensions.
+#[derive(Clone)]
+pub(crate) struct Admitted {
+    pub(crate) node: Arc<Node>,
+    pub(crate) credential: Credential,
+}
+
+impl Admitted {
+    /// Counts a message that is part way in or out, and refuses one that there is no room for.
+    pub(crate) async fn buffer(&self, bytes: usize) -> Result<Option<Ticket>, Failure> {
+        if bytes <= SMALL_BYTES {
+            return Ok(None);
+        }
+        let ticket = self.node.access.buffers.wait_for(&self.credential.user, bytes).await;
+        ticket.map(Some).inspect_err(|failure| refused(format_args!("a message: {failure}")))
+    }
+
+    /// Counts a reply until its client has read it.
+    pub(crate) fn counted(&self, reply: Bytes) -> Result<Bytes, Failure> {
+        struct Counted(Bytes, #[expect(dead_code, reason = "kept for its drop")] Ticket);
+        impl AsRef<[u8]> for Counted {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+        if reply.len() <= SMALL_BYTES {
+            return Ok(reply);
+        }
+        let ticket = self.node.access.buffers.take(&self.credential.user, reply.len());
+        let ticket = ticket.map_err(|failure| {
+            let message = format!("the reply was lost: {}", failure.message);
+            Failure::new(Disposition::DestinationQueueFull, Delivered::Yes, message)
+        })?;
+        Ok(Bytes::from_owner(Counted(reply, ticket)))
+    }
+}
+
+pub(crate) async fn guard_grpc(
+    State(node): State<Arc<Node>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let need = Need::of_rpc(request.uri().path());
+    let run = |request: Request| async move {
+        // Tonic would set aside as much as a request declares, up to what an admin may send.
+        let request = match need {
+            Need::Observe => grpc::read_small(request).await,
+            _ => Ok(request),
+        };
+        match request {
+            Ok(request) => next.run(request).await,
+            Err(status) => status.into_http(),
+        }
+    };
+    guard(&node, need, request, run)
+        .await
+        .unwrap_or_else(|refusal| Status::from(refusal).into_http())
+}
+
+pub(crate) async fn guard_http(
+    State((node, need)): State<(Arc<Node>, Need)>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let outcome = guard(&node, need, request, |request| next.run(request)).await;
+    outcome.map_err(crate::http::Rejection::from).into_response()
+}
+
+async fn guard<F: Future<Output = Response>>(
+    node: &Arc<Node>,
+    need: Need,
+    mut request: Request,
+    run: impl FnOnce(Request) -> F,
+) -> Result<Response, Refusal> {
+    let peer = Peer::of(request.extensions());
+    let uri = request.uri().clone();
+    // A path is outside text, but can hold no blank and no control character.
+    let path = &uri.path()[..uri.path().floor_char_boundary(160)];
+    let log = |refusal: &Refusal| {
+        if refusal.failure.disposition() != Disposition::ShuttingDown {
+            refused(format_args!("{path} from {}: {}", peer.address, refusal.failure));
+        }
+    };
+    let checked = origin::check(request.headers(), &node.access.hosts, peer.is_tls());
+    checked.map_err(|why| Refusal::from(not_permitted(why))).inspect_err(log)?;
+    let Some(right) = need.right() else {
+        let turn = peer.open_request().map_err(Refusal::from).inspect_err(log)?;
+        return Ok(run(request).await.map(|body| Guarded::new(body, turn, None)));
+    };
+
+    node.started().await;
+    let admit = |headers| {
+        let credential = Credential::shown(node, headers).map_err(Refusal::of_stranger)?;
+        let (access, user) = (&node.access, &credential.user);
+        trunkline_switch::check(user, right)?;
+        if !peer.is_known() {
+            peer.seat(Seat {
+                credential: credential.clone(),
+                _ticket: access.clients.take(user, 1)?,
+            });
+        }
+        let stream = access.streams.take(user, 1)?;
+        Ok((credential, stream))
+    };
+    let (credential, stream) = admit(request.headers()).inspect_err(log)?;
+    let user = &credential.user;
+    let _inquiry = match need {
+        Need::Observe => Some(node.access.inquiries.wait_for(user, 1).await?),
+        _ => None,
+    };
+    if need == Need::Admin {
+        tracing::info!(event = "admin", "{} at {} asks for {path}", user.name, peer.address);
+    }
+    request.extensions_mut().insert(Caller { user: user.name.clone(), admin: user.admin });
+    request
+        .extensions_mut()
+        .insert(Admitted { node: node.clone(), credential: credential.clone() });
+
+    let mut revoked = async move {
+        let failure = credential.revoked(right).await;
+        refused(format_args!("{} from now on: {failure}", credential.user.name));
+        Failure { delivered: Delivered::Unknown.into(), ..failure }
+    }
+    .boxed();
+    // An admin may remove its own credential, and must then still hear that it did.
+    let response = tokio::select! {
+        biased;
+        response = run(request) => response,
+        failure = &mut revoked, if need != Need::Admin => return Err(failure.into()),
+    };
+    Ok(response.map(|body| Guarded::new(body, stream, Some(revoked))))
+}
+
+/// A response's body, which keeps its request counted, and is cut short if its credential is revoked.
+struct Guarded<T> {
+    body: Body,
+    revoked: Option<BoxFuture<'static, Failure>>,
+    /// Frames since `revoked` was last looked at.
+    unchecked: u8,
+    _count: T,
+}
+
+impl<T: Send + Unpin + 'static> Guarded<T> {
+    #[expect(clippy::new_ret_no_self, reason = "it is only ever used as a body")]
+    fn new(body: Body, count: T, revoked: Option<BoxFuture<'static, Failure>>) -> Body {
+        Body::new(Self { body, revoked, unchecked: 0, _count: count })
+    }
+}
+
+impl<T: Unpin> HttpBody for Guarded<T> {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let frame = Pin::new(&mut self.body).poll_frame(cx);
+        // A short answer that is ready goes out whole. Only what lasts is cut.
+        self.unchecked = if frame.is_pending() { 0 } else { (self.unchecked + 1) % 4 };
+        if self.unchecked == 0
+            && let Some(Poll::Ready(failure)) = self.revoked.as_mut().map(|f| f.poll_unpin(cx))
+        {
+            (self.body, self.revoked) = (Body::empty(), None);
+            return Poll::Ready(Some(Ok(grpc::trailers(&failure.into()))));
+        }
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,60 @@
+//! Who gets in. Every request, over gRPC or HTTP, passes one guard, which finds out whose
+//! credential it shows, asks the switch's `check` for the right, and counts it against the limits.
+
+mod credential;
+mod guard;
+mod login;
+mod needs;
+mod origin;
+mod quota;
+mod record;
+
+use std::sync::Arc;
+
+use trunkline_switch::Limits;
+
+pub(crate) use self::{
+    credential::Credential,
+    guard::{Admitted, Refusal, Seat, guard_grpc, guard_http},
+    login::{login, service},
+    needs::Need,
+    quota::Ticket,
+    record::refused,
+};
+use self::{login::Logins, quota::Quota};
+use crate::settings::Capacity;
+
+/// Requests to look at the cluster that run at once. Each may ask every other node.
+const INQUIRIES: usize = 32;
+
+/// Streams that wait for a buffer. Each may have a whole window of HTTP/2 in memory meanwhile.
+const WAITING_FOR_BUFFERS: usize = 32;
+
+/// Inquiries that wait their turn.
+const WAITING_INQUIRIES: usize = 1024;
+
+pub(crate) struct Access {
+    clients: Arc<Quota>,
+    streams: Arc<Quota>,
+    inquiries: Arc<Quota>,
+    /// Bytes of messages that are part way in or out, and so are not in the switch's budget.
+    buffers: Arc<Quota>,
+    logins: Logins,
+    /// The names by which clients may know this node.
+    hosts: Vec<String>,
+}
+
+impl Access {
+    pub(crate) fn new(capacity: &Capacity, limits: &Limits, hosts: Vec<String>) -> Self {
+        let quota = |what, flag, limit, waiters| Quota::new(what, flag, limit, waiters, limits);
+        let buffer_bytes = (limits.memory_bytes / 2).max(2 * crate::grpc::batch_bytes(limits));
+        Self {
+            clients: quota("client sockets", "--max-clients", capacity.clients, 0),
+            streams: quota("streams and requests", "--max-streams", capacity.streams, 0),
+            inquiries: quota("inquiries", "", INQUIRIES, WAITING_INQUIRIES),
+            buffers: quota("network buffers", "--memory", buffer_bytes, WAITING_FOR_BUFFERS),
+            logins: Logins::default(),
+            hosts,
+        }
+    }
+}

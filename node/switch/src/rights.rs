@@ -1,0 +1,167 @@
+//! Who may do what. Every right, on every listener, is decided by [`check`].
+//!
+//! A send is checked at its origin, against that node's tables. Trunks carry only what has passed
+//! there, with the user's name, and only holders of the cluster key can open one.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use trunkline_proto::{
+    name::{self, ADMIN, ANONYMOUS},
+    v1::{self as api, Disposition, Failure, node_frame},
+};
+
+use crate::{
+    Effect, SessionId, Switch,
+    origin::{Op, Purpose, Target},
+    sorted,
+};
+
+/// Whose credential a client has shown.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Identity {
+    /// The holder of the cluster key.
+    Admin,
+    /// A name that the user table may have, `anonymous` included.
+    User(String),
+    /// A program that this node started.
+    Launched { launch: u64, class: String },
+}
+
+impl Identity {
+    /// The name that receivers are told. A row's name cannot hold a colon, so none can pose as a class.
+    pub fn user(&self) -> String {
+        match self {
+            Self::Admin => ADMIN.into(),
+            Self::User(name) => name.clone(),
+            Self::Launched { class, .. } => format!("class:{class}"),
+        }
+    }
+}
+
+/// Something that a user may or may not do.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Right<'a> {
+    /// Be a client at all.
+    Enter,
+    Call(&'a str),
+    Serve(&'a str),
+    Observe,
+    Admin,
+}
+
+/// The user table, by name.
+pub(crate) type Users = BTreeMap<String, Arc<api::User>>;
+
+/// Decides whether a user, as [`Switch::user`] describes one, has a right.
+pub fn check(user: &api::User, right: Right<'_>) -> Result<(), Failure> {
+    let fits = |patterns: &[String], class| patterns.iter().any(|p| name::matches(p, class));
+    let granted = user.admin
+        || match right {
+            Right::Enter => true,
+            Right::Call(class) => fits(&user.call, class),
+            Right::Serve(class) => fits(&user.serve, class),
+            Right::Observe => user.observe,
+            Right::Admin => false,
+        };
+    match granted && !user.disabled {
+        true => Ok(()),
+        false => Err(Failure::refused(Disposition::NotPermitted, why_not(user, right))),
+    }
+}
+
+fn why_not(user: &api::User, right: Right<'_>) -> String {
+    let name = &user.name;
+    let (deed, grant) = match right {
+        Right::Call(class) if !user.disabled => (format!("call {class:?}"), "add it to `call`"),
+        Right::Serve(class) if !user.disabled => (format!("serve {class:?}"), "add it to `serve`"),
+        Right::Observe if !user.disabled => ("look at the cluster".into(), "set `observe`"),
+        Right::Admin if !user.disabled => ("administer the cluster".into(), "set `admin`"),
+        _ if name == ANONYMOUS => {
+            return "this cluster needs a credential; give --token TOKEN, or --key FILE".into();
+        }
+        _ => return format!("the user {name} is disabled or removed; ask an admin"),
+    };
+    let cure = match (name.strip_prefix("class:"), right) {
+        (Some(class), Right::Call(_)) => format!("{grant} in [class.{class}]"),
+        (Some(class), _) => format!("it was started to serve {class:?}, so give it a user's token"),
+        (None, Right::Admin) => "give the cluster key with --key FILE, or an admin's token".into(),
+        (None, _) => format!("use another credential, or have an admin {grant} in [user.{name}]"),
+    };
+    format!("{name} may not {deed}; {cure}")
+}
+
+impl Switch {
+    /// The rights that the tables give an identity now. A user with no row counts as disabled.
+    pub fn user(&self, identity: &Identity) -> Arc<api::User> {
+        let named = || api::User { name: identity.user(), ..api::User::default() };
+        Arc::new(match identity {
+            Identity::Admin => api::User { admin: true, ..named() },
+            Identity::User(name) => match self.users.get(name) {
+                Some(row) => return row.clone(),
+                None => api::User { disabled: true, ..named() },
+            },
+            Identity::Launched { class, .. } => {
+                let row = self.classes.find(class).and_then(|id| self.classes[id].row.as_ref());
+                let call = row.map(|row| row.call.clone()).unwrap_or_default();
+                api::User { call, serve: vec![class.clone()], ..named() }
+            }
+        })
+    }
+
+    /// Checks a session's right, and reports a refusal for the log.
+    pub(crate) fn require(&mut self, session: SessionId, right: Right<'_>) -> Result<(), Failure> {
+        let verdict = check(&self.account(session).user, right);
+        // A flood of refusals in one batch is one piece of news.
+        if let Err(failure) = &verdict
+            && !matches!(self.effects.back(), Some(Effect::Refused(last)) if last == failure)
+        {
+            self.effects.push_back(Effect::Refused(failure.clone()));
+        }
+        verdict
+    }
+
+    /// Follows new tables, and ends whatever was begun under a right that they have taken away.
+    pub(crate) fn set_users(&mut self, rows: &[api::User]) {
+        self.users = rows.iter().map(|row| (row.name.clone(), row.clone().into())).collect();
+        let mut changed = false;
+        for id in sorted(self.accounts.all.keys()) {
+            let user = self.user(&self.accounts.all[id].identity);
+            changed |= std::mem::replace(&mut self.accounts.all[id].user, user.clone()) != user;
+        }
+        if changed {
+            self.stop_forbidden_processes();
+            self.withdraw_forbidden_sends();
+            self.abort_forbidden_connections();
+        }
+    }
+
+    fn stop_forbidden_processes(&mut self) {
+        for instance in sorted(self.processes.keys().copied()) {
+            let process = &self.processes[&instance];
+            let (session, number) = (process.session, process.number);
+            let right = Right::Serve(process.class_name());
+            if process.class.is_some()
+                && let Err(failure) = check(&self.account(session).user, right)
+            {
+                self.detach(&[instance], false);
+                let stopped = api::Stopped { process: number, failure: Some(failure) };
+                self.emit(session, node_frame::Kind::Stopped(stopped));
+            }
+        }
+    }
+
+    fn withdraw_forbidden_sends(&mut self) {
+        let refusal = |switch: &Self, op: &Op| {
+            let class = match &op.target {
+                Target::Class { class, .. } => &switch.classes[*class].name,
+                Target::Process { name, .. } => name.class.as_str(),
+            };
+            check(&switch.account(op.session).user, Right::Call(class)).err()
+        };
+        for id in self.origin.select(|op| op.purpose != Purpose::Alarm) {
+            if let Some(failure) = self.origin.ops.get(&id).and_then(|op| refusal(self, op)) {
+                self.withdraw(id, Disposition::NotPermitted, failure.message);
+            }
+        }
+    }
+}
