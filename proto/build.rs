@@ -8,6 +8,9 @@ use prost::Message;
 const BOXED: &[&str] = &[
     ".trunkline.v1.Send.connect",
     ".trunkline.v1.Deliver.connect",
+    ".trunkline.v1.Send.label",
+    ".trunkline.v1.Deliver.audit",
+    ".trunkline.peer.v1.Transfer.audit",
     ".trunkline.v1.Send.run",
     ".trunkline.v1.Deliver.run",
     ".trunkline.v1.Reply.run",
@@ -16,6 +19,7 @@ const BOXED: &[&str] = &[
     ".trunkline.peer.v1.Done.run",
     ".trunkline.v1.ClientFrame.kind.meet",
     ".trunkline.v1.NodeFrame.kind.opened",
+    ".trunkline.v1.NodeFrame.kind.stored",
     ".trunkline.peer.v1.Batch.hello",
     ".trunkline.peer.v1.Transfer.connect",
     ".trunkline.peer.v1.Done.accepted",

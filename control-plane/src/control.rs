@@ -3,25 +3,28 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::{
-    StreamExt,
+    Stream, StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
 use tokio::sync::watch;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 use trunkline_proto::{
     name,
     peer::Envelope,
     v1::{
-        self as api, ApplyRequest, ApplyResponse, Delivered, Disposition, Failure,
-        GetTablesRequest, GetTablesResponse, Tables, WatchRequest, WatchResponse,
+        self as api, ApplyRequest, ApplyResponse, Disposition, Failure, GetTablesRequest,
+        GetTablesResponse, Tables, WatchRequest, WatchResponse,
         control_service_server::{ControlService, ControlServiceServer},
     },
 };
 
 use crate::{
     Caller, MESSAGE_BYTES,
-    group::{Kind, NoQuorum},
+    backup::Reader,
+    group::Kind,
+    journal::archive::{Export, Import},
     membership::{self, Setback},
     shared::Shared,
     tables::{
@@ -56,7 +59,7 @@ impl Control {
     /// The tables, with every change that was made before the call.
     async fn latest(&self) -> Result<View, Status> {
         self.me()?;
-        self.0.group.catch_up().await.map_err(|failure| self.no_quorum(failure))?;
+        self.0.group.catch_up().await.map_err(|failure| self.0.no_quorum(failure))?;
         Ok(self.0.view.borrow().clone())
     }
 
@@ -76,7 +79,7 @@ impl Control {
         let node = self.0.member.name.clone();
         let command = compute(move || action.into_command_of(&caller.user, &node)).await?;
         let receipt = self.0.group.write(Kind::Ordinary, command).await;
-        self.confirmed(receipt.map_err(|failure| self.no_quorum(failure))?).await
+        self.confirmed(receipt.map_err(|failure| self.0.no_quorum(failure))?).await
     }
 
     async fn change_secret(
@@ -100,30 +103,27 @@ impl Control {
 
     fn setback(&self, setback: Setback) -> Status {
         match setback {
-            Setback::NoQuorum(failure) => self.no_quorum(failure),
+            Setback::NoQuorum(failure) => self.0.no_quorum(failure),
             Setback::Refused(refusal) => refused(refusal),
         }
     }
 
-    fn no_quorum(&self, NoQuorum { proposed }: NoQuorum) -> Status {
-        let (delivered, effect) = match proposed {
-            true => (Delivered::Unknown, "the change may or may not take effect"),
-            false => (Delivered::No, "nothing was changed"),
-        };
-        let tables = self.0.tables();
-        let voters = tables.nodes.iter().filter(|node| node.voter).map(|node| node.name.as_str());
-        let message = format!(
-            "{} got no answer from a majority of the voters ({}), and {effect}; start or \
-             reconnect those that `trunkline status` shows as down, then try again",
-            self.0.member.name,
-            voters.collect::<Vec<_>>().join(", "),
-        );
-        Failure::new(Disposition::NoQuorum, delivered, message).into()
+    /// Gives the journal's parts of a backup to an import.
+    async fn import(
+        &self,
+        mut reader: Reader<impl Stream<Item = Bytes> + Unpin>,
+        import: &mut Import,
+    ) -> Result<(), Setback> {
+        while let Some(part) = reader.next().await.map_err(Setback::Refused)? {
+            import.take(part).await?;
+        }
+        Ok(())
     }
 }
 
 #[tonic::async_trait]
 impl ControlService for Control {
+    type BackupStream = BoxStream<'static, Result<api::BackupResponse, Status>>;
     type WatchStream = BoxStream<'static, Result<WatchResponse, Status>>;
 
     async fn get_tables(
@@ -185,33 +185,55 @@ impl ControlService for Control {
     async fn backup(
         &self,
         request: Request<api::BackupRequest>,
-    ) -> Result<Response<api::BackupResponse>, Status> {
-        let view = self.view(request.get_ref().local).await?;
+    ) -> Result<Response<Self::BackupStream>, Status> {
+        let (journal, local) = (&self.0.journal, request.get_ref().local);
+        let view = self.view(local).await?;
+        if !local {
+            journal.group().catch_up().await.map_err(|failure| self.0.no_quorum(failure))?;
+        }
+        let export =
+            Export::begin(journal).await.map_err(|error| Status::internal(error.to_string()))?;
         let revision = view.tables.revision;
-        let backup = compute(move || backup::write(&view)).await?.into();
-        Ok(Response::new(api::BackupResponse { backup, revision }))
+        let pieces = crate::backup::write(&compute(move || backup::write(&view)).await?, export);
+        Ok(Response::new(
+            pieces.map_ok(move |backup| api::BackupResponse { backup, revision }).boxed(),
+        ))
     }
 
     async fn restore(
         &self,
-        request: Request<api::RestoreRequest>,
+        request: Request<Streaming<api::RestoreRequest>>,
     ) -> Result<Response<api::RestoreResponse>, Status> {
-        let caller = Caller::of(&request);
+        let (caller, mut requests) = (Caller::of(&request), request.into_inner());
         let api::RestoreRequest { backup, replace, dry_run, mut request_id, author } =
-            request.into_inner();
+            requests.message().await?.unwrap_or_default();
         label(&mut request_id, &author)?;
+        // A stream that breaks is a file that is cut short.
+        let rest = tokio_stream::StreamExt::map_while(requests, |next| Some(next.ok()?.backup));
+        let (reader, saved) =
+            Reader::begin(stream::iter([backup]).chain(rest)).await.map_err(refused)?;
         let view = self.latest().await?;
-        let read = compute(move || backup::read(&view, &backup)).await?;
-        let mut restoration = read.map_err(refused)?;
+        let mut restoration =
+            compute(move || backup::read(&view, &saved)).await?.map_err(refused)?;
         (restoration.request.request_id, restoration.request.author) = (request_id, author);
         let mut applied = self.preview(restoration.request.clone()).await?;
+        if !dry_run && !replace {
+            backup::check_harmless(&applied.differences).map_err(refused)?;
+        }
+        // The journal goes first, so that no message is sent to a class before it has its own.
+        let mut import = Import::new(&self.0.journal, dry_run);
+        let imported = self.import(reader, &mut import).await;
+        let ended = import.end(imported.is_ok()).await;
+        imported.and(ended).map_err(|setback| self.setback(setback))?;
         if !dry_run {
-            if !replace {
-                backup::check_harmless(&applied.differences).map_err(refused)?;
-            }
             applied = self.change(caller, Action::Restore(restoration)).await?;
         }
-        Ok(Response::new(api::RestoreResponse { applied: Some(applied) }))
+        let Import { restored: journals_restored, kept: journals_kept, .. } = import;
+        Ok(Response::new(api::RestoreResponse {
+            applied: Some(applied),
+            journals_restored,
+            journals_kept,
+        }))
     }
 
     async fn create_token(
@@ -326,7 +348,7 @@ fn shown(mut tables: Arc<Tables>, caller: &Caller) -> Arc<Tables> {
 }
 
 /// Checks a request's id and author, and gives it an id if it has none.
-fn label(request_id: &mut String, author: &str) -> Result<(), Status> {
+pub(crate) fn label(request_id: &mut String, author: &str) -> Result<(), Status> {
     check_length("request_id", request_id, LABEL_BYTES)?;
     check_length("author", author, LABEL_BYTES)?;
     if request_id.is_empty() {
@@ -364,6 +386,6 @@ fn refused(refusal: Refusal) -> Status {
     status
 }
 
-fn shutting_down() -> Status {
+pub(crate) fn shutting_down() -> Status {
     Failure::refused(Disposition::ShuttingDown, "this node is stopping; ask another").into()
 }

@@ -1,4 +1,5 @@
-//! Trunkline's control plane: the tables of nodes, LIDs, NADs, classes and users, kept by Raft.
+//! Trunkline's control plane: the tables of nodes, LIDs, NADs, classes and users, and the journal
+//! of audited messages, each kept by Raft.
 //!
 //! A write is acknowledged only once a quorum has synced it. Without a quorum a node keeps the
 //! tables that it has, and refuses to change them.
@@ -6,15 +7,17 @@
 //! A node calls [`ControlPlane::open`], serves [`ControlPlane::peer_routes`] on its NADs, and then
 //! calls [`ControlPlane::start`].
 //!
-//! Inside, `group` runs Raft for any state machine, `tables` is the machine, `peer` carries Raft
-//! between nodes, `admission` gets a node into a cluster, `membership` changes who is in it,
+//! Inside, `group` runs Raft for any state machine, `tables` and `journal` are the machines, `peer`
+//! carries Raft between nodes, `admission` gets a node into a cluster, `membership` changes who is in it,
 //! and `control` is the public service.
 
 mod admission;
+mod backup;
 mod control;
 mod disk;
 mod error;
 mod group;
+mod journal;
 mod membership;
 mod peer;
 mod plane;
@@ -29,6 +32,7 @@ use std::{
 };
 
 pub use error::Error;
+pub use journal::{Attempt, Courier, Ending, Journal, Room, Round, Storage};
 pub use plane::ControlPlane;
 pub use recovery::recover;
 pub use tables::secrets::password_matches;

@@ -20,6 +20,9 @@ use crate::{
 const TRANSFER_TRIES: usize = 4;
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// How long the journal is given to make the same change. It makes it later if not.
+pub(crate) const JOURNAL_FOLLOWS_WITHIN: Duration = Duration::from_secs(3);
+
 /// A busy node may miss one call, which may also have had to connect to it.
 const ROLL_CALLS: usize = 3;
 
@@ -65,7 +68,11 @@ pub(crate) async fn change(
         transfer_among(shared, "", &reseating.live).await?;
     }
     let command = Action::Reseat(reseating).into_command_of(user, &shared.member.name);
-    Ok(shared.group.write(Kind::Membership, command).await?)
+    let everyone: Vec<_> = shared.tables().nodes.iter().map(|node| node.raft_id).collect();
+    let receipt = shared.group.write(Kind::Membership, command).await?;
+    // The operator may stop a node as soon as this returns.
+    shared.journal.seats(&everyone, JOURNAL_FOLLOWS_WITHIN).await;
+    Ok(receipt)
 }
 
 /// Makes the named voter the leader, or any other if the name is empty. Returns its name.

@@ -22,12 +22,14 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Config, Error, Identity,
+    Config, Error, Identity, Journal,
     admission::{self, FOUNDER},
     control::Control,
     disk::{Directory, Stamp},
-    group::{self, Event, Group, Inbox, Replica},
+    group::{self, Event, Group, Inbox, Machine, Replica},
+    journal::{self, JournalMachine, JournalService, Writer, members},
     lock,
+    membership::JOURNAL_FOLLOWS_WITHIN,
     peer::{self, Links, PeerService, Peers},
     shared::Shared,
     tables::{self, Action, Member, TableMachine, View},
@@ -36,6 +38,9 @@ use crate::{
 
 /// How long a restarted node tries to catch up before it is ready with the tables that it has.
 const CATCH_UP: Duration = Duration::from_secs(2);
+
+/// How long a new node waits to have the journal, and its vote there, before it is ready without.
+const COPY_JOURNAL: Duration = Duration::from_secs(10);
 
 /// A node's share of the replicated tables. It is a handle: clones are cheap, and all alike.
 #[derive(Clone)]
@@ -55,12 +60,14 @@ struct Inner {
 }
 
 struct Disk {
-    /// What the driver needs, until it is started.
-    idle: Option<(Replica<TableMachine>, Inbox<TableMachine>)>,
-    driver: Option<JoinHandle<()>>,
+    /// What the drivers need, until they are started.
+    idle: Option<(Idle<TableMachine>, Idle<JournalMachine>, Writer)>,
+    drivers: Vec<JoinHandle<()>>,
     /// Last, so that its lock outlives the open files.
     directory: Directory,
 }
+
+type Idle<M> = (Replica<M>, Inbox<M>);
 
 type Listener = Box<dyn Fn(&Arc<Tables>) + Send + Sync>;
 
@@ -92,11 +99,14 @@ impl ControlPlane {
         routes.add_service(PeerService::server(self.0.shared.clone()))
     }
 
-    /// Adds the Control service. The node must check each request's right, and name its [`Caller`].
+    /// Adds the Control and Journal services. The node must check each request's right, and name its [`Caller`].
     ///
     /// [`Caller`]: crate::Caller
     pub fn control_routes(&self, routes: Routes) -> Routes {
-        routes.add_service(Control::server(self.0.shared.clone()))
+        let shared = &self.0.shared;
+        routes
+            .add_service(Control::server(shared.clone()))
+            .add_service(JournalService::server(shared.clone()))
     }
 
     /// Founds, joins or rejoins the cluster, and returns when the node may report ready.
@@ -122,7 +132,10 @@ impl ControlPlane {
         let me = self.on_disk(|inner, disk| inner.launch(disk, place)).await?;
         let catch_up = async {
             match stamp.starts {
-                0 => settled.cancelled().await,
+                0 => {
+                    settled.cancelled().await;
+                    shared.journal.seats(&[peer::sender(&me)], COPY_JOURNAL).await;
+                }
                 _ => drop(timeout(CATCH_UP, settled.cancelled()).await),
             }
             Ok(())
@@ -180,22 +193,32 @@ impl ControlPlane {
         self.0.shared.leader()
     }
 
+    pub fn journal(&self) -> &Journal {
+        &self.0.shared.journal
+    }
+
+    /// As [`Self::leader`], for the journal.
+    pub fn journal_leader(&self) -> Option<String> {
+        self.0.shared.name_of(*self.journal().group().leader.borrow())
+    }
+
     /// The remembered revisions above `after`, oldest first.
     pub fn history(&self, after: u64) -> Vec<Revision> {
         self.0.shared.view.borrow().history_after(after)
     }
 
-    /// Begins to hand the leadership to another voter, if this node has it.
-    pub async fn step_down(&self) {
+    /// Begins to hand the leadership of the tables, or of the `journal`, to another voter, if this
+    /// node has it.
+    pub async fn step_down(&self, journal: bool) {
         // A driver that has stopped leads nobody.
-        let _ = self.0.shared.group.events.send(Event::Transfer(None)).await;
+        let _ = self.0.shared.events(journal).send(Event::Transfer(None)).await;
     }
 
-    /// Raft's state, in words, for a bug report.
-    pub async fn describe(&self) -> String {
+    /// The state of the tables' Raft group, or the `journal`'s, in words, for a bug report.
+    pub async fn describe(&self, journal: bool) -> String {
         let (reply, answer) = oneshot::channel();
         let ask = async {
-            self.0.shared.group.events.send(Event::Describe(reply)).await.ok()?;
+            self.0.shared.events(journal).send(Event::Describe(reply)).await.ok()?;
             answer.await.ok()
         };
         let answer = timeout(Duration::from_millis(500), ask).await.ok().flatten();
@@ -212,11 +235,17 @@ impl ControlPlane {
     /// Hands over leadership if that is quick, ends all streams and tasks, and releases the
     /// directory. Keep serving the peer routes until it returns, so that the handover can finish.
     pub async fn shutdown(&self) {
+        let shared = &self.0.shared;
+        let removed = |me: &u64| shared.view.borrow().has_removed(*me);
+        if let Some(me) = shared.envelope.get().map(peer::sender).filter(removed) {
+            // The journal may need this node's vote to remove it too.
+            shared.journal.seats(&[me], JOURNAL_FOLLOWS_WITHIN).await;
+        }
         self.0.stop.cancel();
         let inner = self.0.clone();
         let release = move || {
             let mut disk = lock(&inner.disk);
-            if let Some(driver) = disk.as_mut().and_then(|disk| disk.driver.take()) {
+            for driver in disk.iter_mut().flat_map(|disk| disk.drivers.drain(..)) {
                 // The thread reports its own failures.
                 let _ = driver.join();
             }
@@ -247,8 +276,15 @@ impl Inner {
         if replica.is_empty() && stamp.starts > 0 {
             return Err(Error::damaged(&path, "its Raft log is gone"));
         }
+        if stamp.starts > 0 && !path.join("journal").is_dir() {
+            return Err(Error::damaged(&path, "its journal is gone"));
+        }
+        let messages = journal::open_replica(&path, snapshot_every)?;
 
-        let (group, inbox) = Group::new();
+        let ((group, inbox), failure) = (Group::new(), watch::Sender::new(None));
+        let (journal, journal_inbox, writer) =
+            Journal::new(&messages, publisher.view.subscribe(), failure.clone());
+        let idle = Some(((replica, inbox), (messages, journal_inbox), writer));
         let (directory_id, platform) = (stamp.directory_id.clone(), format!("{OS}-{ARCH}"));
         let shared = Shared {
             member: Member { name, directory_id, addresses: nads, platform },
@@ -258,6 +294,7 @@ impl Inner {
             cluster_id: if stamp.has_cluster() { stamp.cluster_id.into() } else { OnceLock::new() },
             envelope: OnceLock::new(),
             group,
+            journal,
             view: publisher.view.subscribe(),
             peers: Arc::new(Peers::new(dialer, publisher.view.subscribe())),
             tasks: Tasks::default(),
@@ -266,15 +303,15 @@ impl Inner {
             shared: Arc::new(shared),
             path,
             publisher,
-            disk: Mutex::new(Some(Disk { idle: Some((replica, inbox)), driver: None, directory })),
+            disk: Mutex::new(Some(Disk { idle, drivers: Vec::new(), directory })),
             identity: OnceCell::new(),
             settled: CancellationToken::new(),
             stop: CancellationToken::new(),
-            failure: watch::Sender::new(None),
+            failure,
         })
     }
 
-    /// Records the node's place in a cluster if it is new, and starts the driver unless it runs.
+    /// Records the node's place in a cluster if it is new, and starts the drivers unless they run.
     fn launch(&self, disk: &mut Disk, place: Option<(String, u64)>) -> Result<Envelope, Error> {
         let shared = &self.shared;
         if let Some(me) = shared.envelope.get() {
@@ -287,27 +324,19 @@ impl Inner {
         }
         let Stamp { cluster_id, raft_id, .. } = disk.directory.stamp().clone();
         shared.cluster_id.get_or_init(|| cluster_id.clone());
-        let (mut replica, inbox) = disk.idle.take().ok_or(Error::Stopped)?;
-        if raft_id == FOUNDER && replica.is_empty() {
+        let (mut tables, mut messages, writer) = disk.idle.take().ok_or(Error::Stopped)?;
+        if raft_id == FOUNDER && tables.0.is_empty() {
+            // The journal goes first, so that a founding that is cut short is made again.
+            messages.0.found(journal::founding(raft_id))?;
             let founding = Action::found(cluster_id.clone(), shared.member.clone());
-            replica.found(founding.into_command(&shared.member.name))?;
+            tables.0.found(founding.into_command(&shared.member.name))?;
         }
 
         let from = Some(Contact { raft_id, addresses: shared.member.addresses.clone() });
-        let me = Envelope { version: peer::VERSION, cluster_id, from, to: 0 };
-        let (peers, events) = (shared.peers.clone(), shared.group.events.clone());
-        let mut links = Links::new(peers, me.clone(), events, shared.tasks.clone());
-        let (stop, failure) = (self.stop.clone(), self.failure.clone());
-        let run = move || {
-            let drive = || group::drive(raft_id, replica, inbox, move |m| links.send(m), stop);
-            let result = panic::catch_unwind(AssertUnwindSafe(drive))
-                .unwrap_or_else(|panic| Err(Error::internal(group::panic_text(&*panic))));
-            if let Err(error) = result {
-                failure.send_replace(Some(error));
-            }
-        };
-        let driver = thread::Builder::new().name("raft-tables".into()).spawn(run);
-        disk.driver = Some(driver.map_err(Error::internal)?);
+        let me = Envelope { version: peer::VERSION, cluster_id, from, to: 0, journal: false };
+        shared.journal.set_raft_id(raft_id);
+        disk.drivers.push(self.drive(tables, me.clone())?);
+        disk.drivers.push(self.drive(messages, Envelope { journal: true, ..me.clone() })?);
         shared.envelope.get_or_init(|| me.clone());
 
         let (shared, settled, envelope) = (shared.clone(), self.settled.clone(), me.clone());
@@ -326,8 +355,34 @@ impl Inner {
             }
             failure.send_replace(Some(Error::Removed));
         };
-        self.shared.tasks.spawn_on(attend, &Handle::current());
+        let (tasks, journal, runtime) =
+            (&self.shared.tasks, &self.shared.journal, Handle::current());
+        tasks.spawn_on(attend, &runtime);
+        tasks.spawn_on(writer.run(journal.clone(), raft_id), &runtime);
+        tasks.spawn_on(members::follow_tables(journal.clone(), raft_id), &runtime);
         Ok(me)
+    }
+
+    /// Starts the driver of the group that `me` is for, on a thread of its own.
+    fn drive<M: Machine>(
+        &self,
+        (replica, inbox): Idle<M>,
+        me: Envelope,
+    ) -> Result<JoinHandle<()>, Error> {
+        let (shared, raft_id) = (&self.shared, peer::sender(&me));
+        let name = if me.journal { "raft-journal" } else { "raft-tables" };
+        let (peers, events) = (shared.peers.clone(), shared.events(me.journal).clone());
+        let mut links = Links::new(peers, me, events, shared.tasks.clone());
+        let (stop, failure) = (self.stop.clone(), self.failure.clone());
+        let run = move || {
+            let drive = || group::drive(raft_id, replica, inbox, move |m| links.send(m), stop);
+            let result = panic::catch_unwind(AssertUnwindSafe(drive))
+                .unwrap_or_else(|panic| Err(Error::internal(group::panic_text(&*panic))));
+            if let Err(error) = result {
+                failure.send_replace(Some(error));
+            }
+        };
+        thread::Builder::new().name(name.into()).spawn(run).map_err(Error::internal)
     }
 }
 
@@ -339,7 +394,7 @@ impl Drop for Inner {
     }
 }
 
-async fn blocking<T: Send + 'static>(
+pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     tokio::task::spawn_blocking(work).await.map_err(Error::internal)?

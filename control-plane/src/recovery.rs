@@ -9,11 +9,12 @@ use crate::{
     Error, SNAPSHOT_EVERY,
     disk::Directory,
     group::Replica,
+    journal,
     tables::{self, Action, TableMachine, View},
 };
 
-/// Makes the stopped node `name` the only member of a new cluster, with the tables that it has.
-/// The new id keeps the old members out, should they return. It blocks, and gives the tables.
+/// Makes the stopped node `name` the only member of a new cluster, with the tables and the
+/// journal that it has. The new id keeps the old members out, should they return. It blocks, and gives the tables.
 pub fn recover(data: &Path, name: &str) -> Result<Arc<Tables>, Error> {
     let mut directory = Directory::open(data, name, false)?;
     let stamp = directory.stamp().clone();
@@ -21,6 +22,7 @@ pub fn recover(data: &Path, name: &str) -> Result<Arc<Tables>, Error> {
     let publish = move |view: &View| drop(publish.send_replace(view.clone()));
     let machine = TableMachine::open(data, &stamp.directory_id, publish)?;
     let mut replica = Replica::open(data, tables::GROUP, machine, SNAPSHOT_EVERY)?;
+    let mut journal = journal::open_replica(data, SNAPSHOT_EVERY)?;
     let Some(survivor) = view.borrow().members.get(&stamp.raft_id).cloned() else {
         let cure = "recover another node, or restore a backup into a new cluster";
         return Err(Error::Config(format!("{name} is no member by its own tables; {cure}")));
@@ -28,6 +30,7 @@ pub fn recover(data: &Path, name: &str) -> Result<Arc<Tables>, Error> {
     // The id goes first: a node that is cut short after it merely has no quorum, as before.
     let cluster_id = uuid::Uuid::new_v4().to_string();
     directory.record_cluster(cluster_id.clone(), stamp.raft_id)?;
+    journal.found(journal::founding(stamp.raft_id))?;
     replica.found(Action::recover(cluster_id, survivor).into_command(name))?;
     Ok(view.borrow().tables.clone())
 }

@@ -2,11 +2,16 @@
 
 use std::sync::{Arc, OnceLock};
 
-use tokio::sync::watch;
-use trunkline_proto::{peer::Envelope, v1::Tables};
+use tokio::sync::{mpsc, watch};
+use tonic::Status;
+use trunkline_proto::{
+    peer::Envelope,
+    v1::{Delivered, Disposition, Failure, Tables},
+};
 
 use crate::{
-    group::{Group, Kind, NoQuorum},
+    Journal,
+    group::{Event, Group, Kind, NoQuorum},
     peer::Peers,
     tables::{Action, Member, Receipt, TableMachine, View},
     tasks::Tasks,
@@ -24,6 +29,7 @@ pub(crate) struct Shared {
     /// What this node's messages carry. Set once the driver runs.
     pub(crate) envelope: OnceLock<Envelope>,
     pub(crate) group: Group<TableMachine>,
+    pub(crate) journal: Journal,
     /// Changes only after the listeners of `on_tables` have seen the change.
     pub(crate) view: watch::Receiver<View>,
     pub(crate) peers: Arc<Peers>,
@@ -36,8 +42,32 @@ impl Shared {
     }
 
     pub(crate) fn leader(&self) -> Option<String> {
-        let id = (*self.group.leader.borrow())?;
-        self.view.borrow().members.get(&id).map(|member| member.name.clone())
+        self.name_of(*self.group.leader.borrow())
+    }
+
+    pub(crate) fn name_of(&self, raft_id: Option<u64>) -> Option<String> {
+        self.view.borrow().members.get(&raft_id?).map(|member| member.name.clone())
+    }
+
+    /// The way to the journal's driver, or to the tables'.
+    pub(crate) fn events(&self, journal: bool) -> &mpsc::Sender<Event> {
+        if journal { &self.journal.group().events } else { &self.group.events }
+    }
+
+    pub(crate) fn no_quorum(&self, NoQuorum { proposed }: NoQuorum) -> Status {
+        let (delivered, effect) = match proposed {
+            true => (Delivered::Unknown, "the change may or may not take effect"),
+            false => (Delivered::No, "nothing was changed"),
+        };
+        let tables = self.tables();
+        let voters = tables.nodes.iter().filter(|node| node.voter).map(|node| node.name.as_str());
+        let message = format!(
+            "{} got no answer from a majority of the voters ({}), and {effect}; start or \
+             reconnect those that `trunkline status` shows as down, then try again",
+            self.member.name,
+            voters.collect::<Vec<_>>().join(", "),
+        );
+        Failure::new(Disposition::NoQuorum, delivered, message).into()
     }
 
     /// Proposes an action in this node's name, and returns once it is applied here.

@@ -98,8 +98,19 @@ pub(crate) async fn call(
     request: api::CallRequest,
 ) -> Result<api::CallResponse, Failure> {
     let (node, session) = (&admitted.node, open_session(admitted)?);
-    let api::CallRequest { address: to, body, headers, timeout_ms, no_wait } = request;
-    let send = api::Send { to, body, headers, timeout_ms, no_wait, ..api::Send::default() };
+    let api::CallRequest { address: to, body, headers, timeout_ms, no_wait, one_way, label } =
+        request;
+    let label = label.map(Box::new);
+    let send = api::Send {
+        to,
+        body,
+        headers,
+        timeout_ms,
+        no_wait,
+        one_way,
+        label,
+        ..api::Send::default()
+    };
     let frames =
         [client_frame::Kind::Materialize(Default::default()), client_frame::Kind::Send(send)];
     session
@@ -113,8 +124,23 @@ pub(crate) async fn call(
         };
         for kind in frames.into_iter().filter_map(|frame| frame.kind) {
             match kind {
-                node_frame::Kind::Answered(api::Answered { by, body, headers, .. }) => {
-                    return Ok(api::CallResponse { body, headers, process: by });
+                node_frame::Kind::Answered(api::Answered {
+                    by, body, headers, sequence, ..
+                }) => {
+                    return Ok(api::CallResponse {
+                        body,
+                        headers,
+                        process: by,
+                        sequence,
+                        repeated: false,
+                    });
+                }
+                node_frame::Kind::Succeeded(api::Succeeded { by, .. }) => {
+                    return Ok(api::CallResponse { process: by, ..Default::default() });
+                }
+                node_frame::Kind::Stored(stored) => {
+                    let (sequence, repeated) = (stored.sequences[0], !stored.repeated.is_empty());
+                    return Ok(api::CallResponse { sequence, repeated, ..Default::default() });
                 }
                 node_frame::Kind::Failed(api::Failed { failure, .. })
                 | node_frame::Kind::Stopped(api::Stopped { failure, .. }) => {

@@ -23,8 +23,11 @@ pub(crate) async fn drain(node: &Node) -> DrainResponse {
         let patience = node.drain.get().copied().unwrap_or(node.drain_timeout);
         tracing::info!(event = "drain", "draining: work in hand has {patience:?} to finish");
         hub.with(Switch::drain);
-        _ = tokio::time::timeout(LAST_WORDS, node.plane.step_down()).await;
-        cut_off = finish_work(hub, patience).await;
+        _ = tokio::time::timeout(LAST_WORDS, node.plane.step_down(false)).await;
+        // The journal's next leader makes again whatever attempts are unfinished.
+        hub.until(patience / 2, |switch| !switch.has_couriers()).await;
+        _ = tokio::time::timeout(LAST_WORDS, node.plane.step_down(true)).await;
+        cut_off = finish_work(hub, patience.saturating_sub(began.elapsed())).await;
         for ProcessStatus { name, working, pending, connections, .. } in &cut_off {
             tracing::warn!(
                 event = "drain",

@@ -123,14 +123,15 @@ pub(crate) fn too_slow() -> Failure {
     Failure::refused(Disposition::TimeoutExceeded, message)
 }
 
-/// The request again, if its one message is small and has arrived.
-pub(crate) async fn read_small(request: Request) -> Result<Request, Status> {
+/// The request again, and its one message, if that is small and has arrived.
+pub(crate) async fn read_small(request: Request) -> Result<(Request, Bytes), Status> {
     let (head, body) = request.into_parts();
     let mut messages = Messages::new(body, SMALL_REQUEST_BYTES, None);
     let message = timeout(Duration::from_secs(5), messages.next_encoded()).await;
     let message =
         message.map_err(|_| Status::deadline_exceeded("the request did not arrive"))??;
-    Ok(Request::from_parts(head, framed(&message.unwrap_or_default()).into()))
+    let message = message.unwrap_or_default();
+    Ok((Request::from_parts(head, framed(&message).into()), message))
 }
 
 fn prefixed(length: usize) -> BytesMut {

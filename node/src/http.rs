@@ -40,7 +40,14 @@ pub(crate) fn routes(node: &Arc<Node>) -> Router {
     };
     // The probes tell nothing, and a prober may know the node by any name.
     let routes = [
-        ("POST /v1/call/{*address}", guarded(Need::User, post(call))),
+        (
+            "POST /v1/call/{*address}",
+            guarded(Need::User, post(call).layer(Extension(OneWay(false)))),
+        ),
+        (
+            "POST /v1/send/{*address}",
+            guarded(Need::User, post(call).layer(Extension(OneWay(true)))),
+        ),
         ("POST /v1/login", guarded(Need::Nothing, post(login))),
         ("GET /healthz", get(async || "ok\n")),
         ("GET /readyz", get(ready)),
@@ -91,8 +98,12 @@ async fn login(
     Ok(([(header::CACHE_CONTROL, "no-store")], Json(session)).into_response())
 }
 
+#[derive(Clone, Copy)]
+struct OneWay(bool);
+
 async fn call(
     Extension(admitted): Extension<Admitted>,
+    Extension(OneWay(one_way)): Extension<OneWay>,
     Path(address): Path<String>,
     Query(query): Query<BTreeMap<String, String>>,
     headers: HeaderMap,
@@ -102,7 +113,10 @@ async fn call(
         let failure = Failure::refused(Disposition::BadGenericName, error.to_string());
         return Err(Rejection(StatusCode::BAD_REQUEST, failure));
     }
-    let mut request = api::CallRequest { address, ..api::CallRequest::default() };
+    let mut request = api::CallRequest { address, one_way, ..api::CallRequest::default() };
+    if let Some(id) = headers.get("idempotency-key") {
+        request.label.get_or_insert_default().id = String::from_utf8_lossy(id.as_bytes()).into();
+    }
     read_query(&query, &mut request)?;
     request.headers = message_headers(&headers)?;
     request.body = read_body(&admitted, body).await?;
@@ -110,8 +124,20 @@ async fn call(
     let reply = crate::attach::call(&admitted, request).await?;
     let own =
         reply.headers.into_iter().map(|(key, value)| (format!("{HEADER_PREFIX}{key}"), value));
-    let mut response = admitted.counted(reply.body)?.into_response();
-    for (key, value) in own.chain([("trunkline-process".into(), reply.process)]) {
+    let sequence = (reply.sequence > 0).then(|| reply.sequence.to_string());
+    let mut response = match one_way {
+        true => {
+            (StatusCode::ACCEPTED, format!("{}\n", sequence.as_ref().unwrap_or(&reply.process)))
+                .into_response()
+        }
+        false => admitted.counted(reply.body)?.into_response(),
+    };
+    let process = Some(reply.process).filter(|process| !process.is_empty());
+    let repeated = reply.repeated.then(|| "true".into());
+    let facts = [("process", process), ("sequence", sequence), ("repeated", repeated)];
+    let facts =
+        facts.into_iter().filter_map(|(key, value)| Some((format!("trunkline-{key}"), value?)));
+    for (key, value) in own.chain(facts) {
         // HTTP cannot carry every name and value that a message can.
         if let (Ok(key), Ok(value)) = (HeaderName::try_from(key), HeaderValue::try_from(value)) {
             _ = response.headers_mut().try_insert(key, value);
@@ -142,9 +168,11 @@ fn read_query(
             }
             ("no_wait", "" | "1" | "true") => request.no_wait = true,
             ("no_wait", "0" | "false") => {}
+            ("id", _) => request.label.get_or_insert_default().id.clone_from(value),
+            ("key", _) => request.label.get_or_insert_default().key.clone_from(value),
             _ => {
                 return Err(bad_request(format!(
-                    "{key:?}={value:?} is not known; use timeout=30s or no_wait=true"
+                    "{key:?}={value:?} is not known; use timeout=30s, no_wait=true, id or key"
                 )));
             }
         }

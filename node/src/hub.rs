@@ -20,6 +20,8 @@ pub(crate) struct Hub {
     state: Mutex<State>,
     /// The switch has a deadline earlier than the one that `keep_time` sleeps for.
     earlier: Notify,
+    /// The switch has messages for the journal.
+    pub(crate) postings: Notify,
     pub(crate) launcher: Launcher,
     /// New tables arrive on Raft's thread, and may start commands.
     runtime: Handle,
@@ -53,6 +55,7 @@ impl Hub {
             Self {
                 state: state.into(),
                 earlier: Notify::new(),
+                postings: Notify::new(),
                 launcher,
                 runtime: Handle::current(),
             }
@@ -98,6 +101,7 @@ impl Hub {
                 self.launcher.start(launch, class);
             }
             Effect::Stop { launch } => self.launcher.stop(launch),
+            Effect::Postings => self.postings.notify_one(),
             Effect::Refused(failure) => crate::access::refused(format_args!("a frame: {failure}")),
             Effect::Trunk { node, news, healthy: true } => {
                 tracing::info!(event = "trunk", "the trunk to {node} {news}")
@@ -144,6 +148,10 @@ impl Hub {
         let id = self.with(|switch, now| switch.open_session(now, identity))?;
         Ok(Session { hub: self.clone(), id })
     }
+
+    pub(crate) fn open_courier(self: &Arc<Self>) -> Result<Session, api::Failure> {
+        Ok(Session { hub: self.clone(), id: self.with(Switch::open_courier)? })
+    }
 }
 
 /// A session of the switch, closed when dropped.
@@ -153,8 +161,13 @@ pub(crate) struct Session {
 }
 
 impl Session {
+    /// Takes one turn at the switch.
+    pub(crate) fn with<T>(&self, turn: impl FnOnce(&mut Switch, Instant, SessionId) -> T) -> T {
+        self.hub.with(|switch, now| turn(switch, now, self.id))
+    }
+
     pub(crate) fn give(&self, frames: Vec<api::ClientFrame>) -> Result<(), Violation> {
-        self.hub.with(|switch, now| switch.client_frames(now, self.id, frames))
+        self.with(|switch, now, id| switch.client_frames(now, id, frames))
     }
 
     pub(crate) fn poll_take(&self, cx: &Context<'_>) -> Poll<Vec<api::NodeFrame>> {

@@ -8,6 +8,7 @@ mod grpc;
 mod http;
 mod hub;
 mod inspect;
+mod journal;
 mod launcher;
 mod listener;
 mod local;

@@ -235,5 +235,6 @@ async fn start(
     tasks.spawn(hub.clone().keep_time());
     tasks.spawn(trunks::dial_all(node.clone(), hub.clone(), tables));
     hub.until(TRUNK_PATIENCE, |switch| switch.unreachable().next().is_none()).await;
+    tasks.spawn(crate::journal::run(node.clone(), hub));
     Ok(())
 }

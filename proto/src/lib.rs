@@ -42,6 +42,9 @@ pub const DEFAULT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(
 /// The most that one message's headers may count for.
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
 
+/// The largest message or reply that the journal keeps, whatever a node's own limit.
+pub const MAX_AUDITED_BYTES: usize = 32 << 20;
+
 /// What a header counts for beside its key and value, since even an empty one takes memory.
 const HEADER_BYTES: usize = 64;
 

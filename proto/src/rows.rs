@@ -2,7 +2,15 @@
 
 use std::time::Duration;
 
-use crate::v1::{Class, Nad};
+use crate::v1::{Class, Nad, Tables};
+
+impl Tables {
+    /// The row of a class, by its name in lower case.
+    pub fn class(&self, name: &str) -> Option<&Class> {
+        let found = self.classes.binary_search_by(|row| row.name.as_str().cmp(name));
+        found.ok().map(|at| &self.classes[at])
+    }
+}
 
 impl Nad {
     /// The name under which a node registers its listener at `index`, from zero.
@@ -49,5 +57,35 @@ impl Class {
     /// How long a started process may take to attach.
     pub fn start_timeout(&self) -> Duration {
         Duration::from_millis(self.start_timeout_ms.unwrap_or(30_000))
+    }
+
+    /// How often an audited message may fail before it is parked.
+    pub fn most_attempts(&self) -> u32 {
+        self.max_attempts.unwrap_or(5)
+    }
+
+    /// How long a worker may hold an audited message.
+    pub fn lease(&self) -> Duration {
+        Duration::from_millis(self.lease_ms.unwrap_or(30_000))
+    }
+
+    /// The pause after an audited message's first failure.
+    pub fn retry_delay(&self) -> Duration {
+        Duration::from_millis(self.retry_delay_ms.unwrap_or(500))
+    }
+
+    /// How long a repeated id is recognized.
+    pub fn id_window(&self) -> Duration {
+        Duration::from_millis(self.id_window_ms.unwrap_or(600_000))
+    }
+
+    /// How long a finished message is kept.
+    pub fn max_age(&self) -> Duration {
+        Duration::from_millis(self.max_age_ms.unwrap_or(7 * 24 * 3_600_000))
+    }
+
+    /// How much the class may have in the journal.
+    pub fn most_bytes(&self) -> u64 {
+        self.max_bytes.unwrap_or(4 << 30)
     }
 }

@@ -65,12 +65,12 @@ macro_rules! message {
     };
 }
 
-message!(Send, id: id, alike: [process, timeout_ms, one_way, no_wait, order, to], unset: [connect]);
-message!(Transfer, id: op, alike: [instance, timeout_ms, one_way, order, class, from, user], unset: [connect]);
-message!(Deliver, id: delivery, alike: [process, timeout_ms, one_way, specific, order, from, user], unset: [connect]);
+message!(Send, id: id, alike: [process, timeout_ms, one_way, no_wait, order, to], unset: [connect, label]);
+message!(Transfer, id: op, alike: [instance, timeout_ms, one_way, order, class, from, user], unset: [connect, audit]);
+message!(Deliver, id: delivery, alike: [process, timeout_ms, one_way, specific, order, from, user], unset: [connect, audit]);
 message!(Reply, id: delivery, alike: [offer], unset: [connection]);
 message!(Done, id: op, alike: [by], unset: [accepted]);
-message!(Answered, id: id, alike: [by], unset: []);
+message!(Answered, id: id, alike: [by], unset: [sequence]);
 
 macro_rules! frame {
     ($frame:ty, $kind:path, [$first:ident, $second:ident]) => {

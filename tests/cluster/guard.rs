@@ -23,6 +23,7 @@ const FOR_OBSERVERS: &[&str] = &[
     "ListPaths",
     "Events",
     "Dump",
+    "ListQueues",
 ];
 
 /// Makes a request of an empty message, and gives the status if that is not OK at first.
@@ -131,7 +132,8 @@ async fn every_http_route_needs_its_right() {
             assert_eq!(with(token).await, 401, "{route}");
         }
         assert_eq!(with(&weak).await, 403, "{route}");
-        assert_eq!(node.http(&request, &[&node.authorization()], b"").await.status, 200, "{route}");
+        let allowed = node.http(&request, &[&node.authorization()], b"").await;
+        assert_eq!(allowed.status / 100, 2, "{route}");
     }
 }
 

@@ -14,7 +14,8 @@ use trunkline_proto::{
         ListProcessesRequest, ListProcessesResponse, LogsRequest, LogsResponse, StatusRequest,
         StatusResponse, StopProcessRequest, Tables, WatchRequest, WatchResponse,
         access_service_client::AccessServiceClient, control_service_client::ControlServiceClient,
-        inspect_service_client::InspectServiceClient, switch_service_client::SwitchServiceClient,
+        inspect_service_client::InspectServiceClient, journal_service_client::JournalServiceClient,
+        switch_service_client::SwitchServiceClient,
     },
 };
 
@@ -59,6 +60,10 @@ pub(crate) fn control(node: Transport) -> ControlServiceClient<Transport> {
     ControlServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
 }
 
+pub(crate) fn journal(node: Transport) -> JournalServiceClient<Transport> {
+    JournalServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
+}
+
 pub(crate) fn inspect(node: Transport) -> InspectServiceClient<Transport> {
     InspectServiceClient::new(node).max_decoding_message_size(RESPONSE_BYTES_MAX)
 }
@@ -74,7 +79,7 @@ pub(crate) fn author() -> String {
 }
 
 /// Adds the cure that a read has, when there is no quorum.
-fn or_local(error: anyhow::Error) -> anyhow::Error {
+pub(crate) fn or_local(error: anyhow::Error) -> anyhow::Error {
     match error.downcast_ref::<Error>() {
         Some(cause) if cause.disposition() == Disposition::NoQuorum => {
             let message = format!("{}; or read this node's copy, with --local", cause.message());
@@ -124,18 +129,6 @@ impl Admin {
             .ask(async |node| control(node).transfer_leader(request.clone()).await)
             .await?
             .leader)
-    }
-
-    pub(crate) async fn backup(&self, local: bool) -> Result<api::BackupResponse> {
-        self.ask(async |node| control(node).backup(api::BackupRequest { local }).await)
-            .await
-            .map_err(or_local)
-    }
-
-    pub(crate) async fn restore(&self, request: api::RestoreRequest) -> Result<ApplyResponse> {
-        let request = api::RestoreRequest { request_id: request_id(), author: author(), ..request };
-        let restored = self.ask(async |node| control(node).restore(request.clone()).await);
-        Ok(restored.await?.applied.unwrap_or_default())
     }
 
     pub(crate) async fn paths(&self) -> Result<api::ListPathsResponse> {
@@ -199,7 +192,7 @@ impl Admin {
         self.ask_within(ANSWER_WITHIN, request).await
     }
 
-    async fn ask_within<T>(
+    pub(crate) async fn ask_within<T>(
         &self,
         patience: Duration,
         request: impl AsyncFn(Transport) -> Result<Response<T>, Status>,

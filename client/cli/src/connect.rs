@@ -64,7 +64,7 @@ impl Connect {
         Ok(chosen.or_context(Context::load()?))
     }
 
-    async fn options(&self) -> Result<Options> {
+    pub(crate) async fn options(&self) -> Result<Options> {
         let chosen = self.chosen(true).await?;
         let unusable = |error: Error| Usage(error.message().into());
         let mut options = chosen.server.map(Options::new).unwrap_or_default();

@@ -23,8 +23,10 @@ pub(crate) fn timeout(text: &str) -> Result<Duration, String> {
 
 /// Spells a duration so that [`millis`] reads it back.
 pub(crate) fn spell(duration: Duration) -> String {
-    match duration.subsec_millis() {
-        0 => format!("{}s", duration.as_secs()),
+    match (duration.as_secs(), duration.subsec_millis()) {
+        (seconds @ 1.., 0) if seconds % 86_400 == 0 => format!("{}d", seconds / 86_400),
+        (seconds @ 1.., 0) if seconds % 3600 == 0 => format!("{}h", seconds / 3600),
+        (seconds, 0) => format!("{seconds}s"),
         _ => format!("{}ms", duration.as_millis()),
     }
 }

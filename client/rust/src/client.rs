@@ -9,7 +9,7 @@ use trunkline_proto::{
     v1::{HostTypeRequest, switch_service_client::SwitchServiceClient},
 };
 
-use crate::{Disposition, Error, HostType, Options, Process, Serve, driver, state::Shared};
+use crate::{Disposition, Error, HostType, Options, Process, Replay, Serve, driver, state::Shared};
 
 /// An attachment to a cluster. Clones share it.
 ///
@@ -48,6 +48,11 @@ impl Client {
             open_inbox: false,
             timeout: DEFAULT_TIMEOUT,
         }
+    }
+
+    /// Reads an audited class's history, and what follows it.
+    pub fn replay(&self, class: impl Into<String>) -> Replay {
+        self.options.replay(class)
     }
 
     /// Describes a node. An empty name means the one to which the client is attached.

@@ -22,6 +22,7 @@
 //! | Call, or send one way | [`Process::call`], [`Process::send`] |
 //! | Serve with a function | [`Client::serve`] |
 //! | Serve with a loop of your own | [`Client::materialize`], [`Process::next`], [`Request`] |
+//! | Send to, work and replay audited classes | [`Outgoing::id`], [`Request::audit`], [`Client::replay`] |
 //! | Stream bytes or blocks | [`Process::connect_to`], [`Connection`], [`ConnectionList`] |
 //!
 //! # When a node goes away
@@ -30,7 +31,7 @@
 //! and offers its slots again. Connections abort.
 //!
 //! A request that had left fails with `TRANSMISSION_ERROR`, since it may have run; only
-//! [`Outgoing::retry`] repeats it. One that had not left waits for the next node, until its
+//! [`Outgoing::retry`] repeats it. One that had not left, or is for an audited class, waits for the next node, until its
 //! deadline. An ordered message does not: it fails, and so does its path until
 //! [`Process::resync`].
 
@@ -42,6 +43,7 @@ mod driver;
 mod error;
 mod options;
 mod process;
+mod replay;
 mod request;
 mod send;
 mod serve;
@@ -50,7 +52,10 @@ mod state;
 pub use bytes::Bytes;
 pub use trunkline_proto::{
     Headers,
-    v1::{ConnectionType, Delivered, Disposition, HostTypeResponse as HostType, Order, Terms},
+    v1::{
+        Audit, ConnectionType, Delivered, Disposition, HostTypeResponse as HostType, JournalEntry,
+        Order, Terms,
+    },
 };
 
 pub use crate::{
@@ -62,6 +67,7 @@ pub use crate::{
     error::Error,
     options::{Credential, Options, Transport},
     process::{Alarm, Process, Receive},
+    replay::{Replay, Restored},
     request::Request,
     send::{Outgoing, Pending, Receipt, Reply, SendAlarm},
     serve::{HandlerError, Serve},

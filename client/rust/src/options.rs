@@ -11,7 +11,7 @@ use tonic::{
 use trunkline_key::{ClusterKey, SERVER_NAME};
 use trunkline_proto::v1::{HostTypeRequest, switch_service_client::SwitchServiceClient};
 
-use crate::{Client, Disposition, Error, error::root_cause};
+use crate::{Client, Disposition, Error, Replay, error::root_cause};
 
 const DEFAULT_PORT: u16 = 7400;
 
@@ -166,6 +166,11 @@ impl Options {
     /// Attaches to the first server that answers. Each is tried once; then it is `NO_PATH`.
     pub async fn connect(&self) -> Result<Client, Error> {
         Client::connect(self.clone()).await
+    }
+
+    /// As [`Client::replay`], for a program that needs no client.
+    pub fn replay(&self, class: impl Into<String>) -> Replay {
+        Replay::new(self.clone(), class.into())
     }
 
     /// A channel to the first server that answers, and is neither starting nor stopping.

@@ -130,7 +130,8 @@ impl Process {
         Outgoing::call(self.handle().clone(), to.into(), body.into())
     }
 
-    /// Sends a message one way. It succeeds when a process has taken it.
+    /// Sends a message one way. It succeeds when a process has taken it or, if the class is audited,
+    /// when a quorum has stored it.
     pub fn send(&self, to: impl Into<String>, body: impl Into<Bytes>) -> Outgoing<Receipt> {
         Outgoing::one_way(self.handle().clone(), to.into(), body.into())
     }

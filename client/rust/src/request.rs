@@ -10,10 +10,10 @@ use std::{
 use trunkline_proto::DEFAULT_TIMEOUT;
 
 use crate::{
-    Bytes, Connection, Disposition, Error, Headers, Order, Pending, Terms,
+    Audit, Bytes, Connection, Disposition, Error, Headers, Order, Pending, Terms,
     process::Handle,
     send::CONNECTION,
-    state::{Answer, Arrival, Claim},
+    state::{Answer, Arrival, Claim, millis},
 };
 
 /// A call, a one-way message or the offer of a connection.
@@ -34,6 +34,7 @@ pub struct Request {
     specific: bool,
     order: Order,
     connect: Option<Box<Terms>>,
+    audit: Option<Box<Audit>>,
     ticket: Ticket,
 }
 
@@ -51,6 +52,7 @@ impl Request {
             one_way: deliver.one_way,
             specific: deliver.specific,
             connect: deliver.connect,
+            audit: deliver.audit,
             ticket: Ticket { handle, claim, must_answer: true },
         }
     }
@@ -74,7 +76,24 @@ impl Request {
         &self.user
     }
 
-    /// When the sender will stop waiting.
+    /// Which attempt at which message this is, if it comes from the journal. It is then finished
+    /// only by a [`reply`](Self::reply), and may come again if the cluster does not hear of that.
+    pub fn audit(&self) -> Option<&Audit> {
+        self.audit.as_deref()
+    }
+
+    /// Renews an audited message's lease, for this long from now. It does nothing for any other.
+    pub fn extend_lease(&mut self, lease: Duration) {
+        if self.audit.is_some() {
+            (self.arrived, self.timeout_ms) = (Instant::now(), millis(lease));
+            self.ticket
+                .handle
+                .shared
+                .with(|state| state.extend(self.ticket.claim, self.timeout_ms));
+        }
+    }
+
+    /// When the sender will stop waiting, or an audited message's lease will end.
     pub fn deadline(&self) -> Instant {
         self.arrived
             + match self.timeout_ms {

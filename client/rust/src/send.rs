@@ -29,16 +29,40 @@ pub struct Reply {
     pub headers: Headers,
     /// The specific name of the process that answered.
     pub process: String,
+    /// The call's sequence number, if its class is audited.
+    pub sequence: Option<u64>,
 }
 
-/// Proof that a process has taken a one-way message or an alarm.
+/// Proof that a process has taken a one-way message or an alarm, or that the journal has stored it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Receipt(Arc<str>);
+pub struct Receipt(Taker);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Taker {
+    Process(Arc<str>),
+    Journal { sequence: u64, repeated: bool },
+}
 
 impl Receipt {
-    /// The specific name of the process that took it.
+    /// The specific name of the process that took it; empty if the journal did.
     pub fn process(&self) -> &str {
-        &self.0
+        match &self.0 {
+            Taker::Process(name) => name,
+            Taker::Journal { .. } => "",
+        }
+    }
+
+    /// Its sequence number, if its class is audited.
+    pub fn sequence(&self) -> Option<u64> {
+        match self.0 {
+            Taker::Process(_) => None,
+            Taker::Journal { sequence, .. } => Some(sequence),
+        }
+    }
+
+    /// Whether the journal already had a message with its id, whose sequence number this is.
+    pub fn is_repeated(&self) -> bool {
+        matches!(self.0, Taker::Journal { repeated: true, .. })
     }
 }
 
@@ -51,7 +75,8 @@ const REPLY: Finish<Reply> = |outcome, _| match outcome {
 };
 
 const RECEIPT: Finish<Receipt> = |outcome, _| match outcome {
-    Outcome::Taken(by) => Some(Receipt(by)),
+    Outcome::Taken(by) => Some(Receipt(Taker::Process(by))),
+    Outcome::Stored { sequence, repeated } => Some(Receipt(Taker::Journal { sequence, repeated })),
     _ => None,
 };
 
@@ -93,6 +118,20 @@ impl<T> Outgoing<T> {
     /// Adds several headers.
     pub fn headers(mut self, headers: impl IntoIterator<Item = (String, String)>) -> Self {
         self.send.headers.extend(headers);
+        self
+    }
+
+    /// For an audited class: a message that repeats a recent id is not stored or worked again,
+    /// and gets the first one's sequence number or reply. With none, the client makes its own,
+    /// which covers its moves between nodes but not a restart of the program.
+    pub fn id(mut self, id: impl Into<String>) -> Self {
+        self.send.label.get_or_insert_default().id = id.into();
+        self
+    }
+
+    /// For an audited class: messages that share a key are worked one at a time, in order.
+    pub fn key(mut self, key: impl Into<String>) -> Self {
+        self.send.label.get_or_insert_default().key = key.into();
         self
     }
 

@@ -33,6 +33,10 @@ fn variables(request: &Request) -> Vec<(&'static str, String)> {
     });
     let mut variables = vec![("TRUNKLINE_USER", request.user().into())];
     variables.extend(traceparent.map(|value| ("TRACEPARENT", value.clone())));
+    if let Some(audit) = request.audit() {
+        variables.push(("TRUNKLINE_SEQUENCE", audit.sequence.to_string()));
+        variables.push(("TRUNKLINE_ATTEMPT", audit.attempt.to_string()));
+    }
     variables
 }
 

@@ -21,7 +21,9 @@ use crate::{Error, account::Account};
 /// Searched when the command's environment has no PATH.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// These describe one process or one call, so an inherited value would be false.
-const NEVER_INHERITED: [&str; 6] = [
+const NEVER_INHERITED: [&str; 8] = [
+    "TRUNKLINE_SEQUENCE",
+    "TRUNKLINE_ATTEMPT",
     "TRUNKLINE_NODE",
     "TRUNKLINE_CLASS",
     "TRUNKLINE_PROCESS",

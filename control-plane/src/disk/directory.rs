@@ -3,10 +3,11 @@
 //! | Entry | Holds |
 //! |---|---|
 //! | `identity` | The [`Stamp`] |
-//! | `log/` | raft-engine's files, for every Raft group |
+//! | `log/` | The tables' Raft log, in raft-engine's files |
 //! | `tables.synced` | How far the tables' log has been synced |
 //! | `tables.snapshot` | The tables at some index of the log |
 //! | `tables.sled/` | The applied tables; it can be rebuilt |
+//! | `journal/` | The journal's own `log/`, `journal.synced` and `journal.snapshot`, and its `messages/` |
 
 use std::{
     fs::{self, File, Permissions, TryLockError},

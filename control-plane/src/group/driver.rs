@@ -99,6 +99,7 @@ impl<M: Machine> Driver<M> {
         while self.node.has_ready() {
             self.handle_ready()?;
         }
+        self.node.mut_store().compact_if_due()?;
 
         tokio::select! {
             Some(event) = self.inbox.events.recv() => self.handle_event(event)?,
@@ -181,7 +182,7 @@ impl<M: Machine> Driver<M> {
         self.node.advance_apply();
 
         self.pending.release_reads(self.node.store().machine.applied());
-        self.node.mut_store().compact_if_due()
+        Ok(())
     }
 
     fn apply(&mut self, entries: Vec<Entry>) -> Result<(), Error> {

@@ -20,6 +20,10 @@ use crate::{Error, disk::sealed};
 
 const HEAD: &[u8] = b"head";
 
+/// The newest entries stay in memory up to this size, since Raft soon asks for them again.
+const TAIL_BYTES: usize = 4 << 20;
+const TAIL_ENTRIES: usize = 256;
+
 /// An entry's place in the log.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Position {
@@ -64,32 +68,40 @@ pub(super) struct Log {
     head: Head,
     /// The term of each entry, which Raft asks for far more often than for the entry.
     terms: VecDeque<u64>,
+    tail: VecDeque<Entry>,
+    tail_bytes: usize,
 }
 
 impl Log {
     /// Opens the log in the folder `path`, and checks all of it against the note in `synced`.
-    pub(super) fn open(path: &Path, group: u64, synced: &Path) -> Result<Self, Error> {
+    pub(super) fn open(
+        path: &Path,
+        group: u64,
+        synced: &Path,
+        file_bytes: u64,
+    ) -> Result<Self, Error> {
         sealed::private_folder(path).map_err(|error| Error::disk(path, error))?;
         let synced = sealed::private().open(synced).map_err(|error| Error::disk(synced, error))?;
         // Recovery cuts the newest file at its first bad record. If that proves to be damage, what
         // followed may be the only copy, so it is put back.
         let newest = newest_file(path).and_then(|file| Some((fs::read(&file).ok()?, file)));
-        let log = Self::recover(path, group, synced);
+        let log = Self::recover(path, group, synced, file_bytes);
         if let (Err(Error::Damaged { .. }), Some((bytes, file))) = (&log, newest) {
             fs::write(&file, bytes).map_err(|error| Error::disk(&file, error))?;
         }
         log
     }
 
-    fn recover(path: &Path, group: u64, synced: File) -> Result<Self, Error> {
+    fn recover(path: &Path, group: u64, synced: File, file_bytes: u64) -> Result<Self, Error> {
         let dir = path.to_str().ok_or_else(|| Error::disk(path, "the path is not UTF-8"))?;
         let config = raft_engine::Config {
             dir: dir.into(),
             recovery_mode: RecoveryMode::TolerateTailCorruption,
             recovery_threads: 1,
-            // Small files keep preallocation small, and let compaction give space back.
-            target_file_size: ReadableSize::mb(1),
-            purge_threshold: ReadableSize::mb(4),
+            target_file_size: ReadableSize(file_bytes),
+            purge_threshold: ReadableSize(8 * file_bytes),
+            // Entries are soon dropped, so compressing them would only cost time.
+            batch_compression_threshold: ReadableSize(0),
             enable_log_recycle: false,
             ..Default::default()
         };
@@ -103,7 +115,8 @@ impl Log {
             let cause = format!("it ends at write {}, but {noted} were synced", head.writes);
             return Err(Error::damaged(path, cause));
         }
-        let mut log = Self { engine, group, path: path.into(), synced, head, terms: [].into() };
+        let (path, terms, tail) = (path.into(), VecDeque::new(), VecDeque::new());
+        let mut log = Self { engine, group, path, synced, head, terms, tail, tail_bytes: 0 };
         // A flipped bit in an entry shows only when the entry is read.
         let terms = (log.base().index + 1..=log.last_index()).map(|i| Ok(log.entry(i)?.term));
         log.terms = terms.collect::<Result<_, Error>>()?;
@@ -139,6 +152,10 @@ impl Log {
     }
 
     pub(super) fn entry(&self, index: u64) -> Result<Entry, Error> {
+        let back = self.tail.front().and_then(|first| index.checked_sub(first.index));
+        if let Some(entry) = back.and_then(|back| self.tail.get(back as usize)) {
+            return Ok(entry.clone());
+        }
         let entry = self.engine.get_entry::<Entries>(self.group, index);
         let entry = entry.map_err(|error| read_error(&self.path, error))?;
         entry.ok_or_else(|| Error::damaged(&self.path, format!("entry {index} is missing")))
@@ -158,9 +175,21 @@ impl Log {
             self.terms.truncate((first.index - self.head.base_index - 1) as usize);
             self.terms.extend(entries.iter().map(|entry| entry.term));
             self.head.last_index = last.index;
+            self.keep_in_tail(first.index, entries);
         }
         (self.head.term, self.head.vote, self.head.commit) = (state.term, state.vote, state.commit);
         self.write(batch, sync)
+    }
+
+    fn keep_in_tail(&mut self, first: u64, entries: &[Entry]) {
+        if self.tail.back().is_some_and(|last| last.index + 1 != first) {
+            (self.tail, self.tail_bytes) = (VecDeque::new(), 0);
+        }
+        self.tail_bytes += entries.iter().map(|entry| entry.data.len()).sum::<usize>();
+        self.tail.extend(entries.iter().cloned());
+        while self.tail_bytes > TAIL_BYTES || self.tail.len() > TAIL_ENTRIES {
+            self.tail_bytes -= self.tail.pop_front().map_or(0, |entry| entry.data.len());
+        }
     }
 
     /// Drops the entries up to `base`, which a synced snapshot must cover. If the log does not
@@ -170,6 +199,7 @@ impl Log {
             self.terms.drain(..(base.index - self.head.base_index) as usize);
         } else {
             self.terms.clear();
+            (self.tail, self.tail_bytes) = (VecDeque::new(), 0);
             self.head.last_index = base.index;
         }
         (self.head.base_index, self.head.base_term) = (base.index, base.term);

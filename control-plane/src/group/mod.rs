@@ -11,6 +11,7 @@ mod replica;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use raft::eraftpb::Message;
 use tokio::{
     sync::{Semaphore, mpsc, oneshot, watch},
@@ -42,6 +43,12 @@ pub(crate) trait Machine: Send + 'static {
     /// What a command's proposer is told.
     type Outcome: Send + 'static;
 
+    /// A snapshot is taken after this many bytes of entries, however few they are.
+    const SNAPSHOT_BYTES: usize = 16 << 20;
+
+    /// The size of the log's files. Small ones keep an idle node's directory small.
+    const LOG_FILE_BYTES: u64 = 1 << 20;
+
     /// The last index given to `commit` or `restore`.
     fn applied(&self) -> u64;
 
@@ -50,7 +57,7 @@ pub(crate) trait Machine: Send + 'static {
     fn members(&self) -> BTreeMap<u64, bool>;
 
     /// Applies a command. It may come again, because proposals are repeated until they are seen.
-    fn apply(&mut self, command: &[u8]) -> Result<Self::Outcome, Error>;
+    fn apply(&mut self, command: &Bytes) -> Result<Self::Outcome, Error>;
 
     /// Stores and publishes the state, now that all up to `index` is applied.
     fn commit(&mut self, index: u64) -> Result<(), Error>;
@@ -60,6 +67,25 @@ pub(crate) trait Machine: Send + 'static {
 
     /// Replaces the state by a snapshot.
     fn restore(&mut self, index: u64, snapshot: &[u8]) -> Result<(), Error>;
+
+    /// For a machine whose snapshots name files of its own: what must be done around storing one.
+    fn chores(&mut self) -> Option<Box<dyn Chores>> {
+        None
+    }
+
+    /// Whether a snapshot now would give space back.
+    fn wants_snapshot(&self) -> bool {
+        false
+    }
+}
+
+/// Slow work that goes with one snapshot. It runs on a thread of its own.
+pub(crate) trait Chores: Send {
+    /// Syncs the files that the snapshot names.
+    fn before(&self) -> Result<(), Error>;
+
+    /// Removes those that only earlier snapshots named.
+    fn after(&self);
 }
 
 /// What a command may do.

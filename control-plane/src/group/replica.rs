@@ -4,7 +4,7 @@
 
 use std::{
     path::{Path, PathBuf},
-    thread,
+    thread::{self, JoinHandle},
 };
 
 use protobuf::Message as _;
@@ -14,14 +14,11 @@ use raft::{
 };
 
 use super::{
-    Kind, Machine,
+    Chores, Kind, Machine,
     log::{Log, Position},
     panic_text,
 };
 use crate::{Error, disk::sealed};
-
-/// A snapshot is also taken after this many bytes of entries, however few they are.
-const SNAPSHOT_BYTES: usize = 16 << 20;
 
 pub(crate) struct Replica<M> {
     pub(super) log: Log,
@@ -31,6 +28,25 @@ pub(crate) struct Replica<M> {
     /// Where the snapshot on disk was taken.
     snapshot_at: Position,
     bytes_since_snapshot: usize,
+    /// A snapshot that is being stored meanwhile.
+    storing: Option<Storing>,
+}
+
+/// It is waited for when dropped, so that nothing writes to a directory that has been released.
+struct Storing(Option<JoinHandle<Result<Position, Error>>>);
+
+impl Storing {
+    fn wait(&mut self) -> Result<Position, Error> {
+        let ended = self.0.take().ok_or(Error::Stopped)?.join();
+        ended.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic))))
+    }
+}
+
+impl Drop for Storing {
+    fn drop(&mut self) {
+        // The log still has all that a snapshot which failed would have held.
+        _ = self.wait();
+    }
 }
 
 impl<M: Machine> Replica<M> {
@@ -41,15 +57,16 @@ impl<M: Machine> Replica<M> {
         machine: M,
         snapshot_every: u64,
     ) -> Result<Self, Error> {
-        let log_path = directory.join("log");
+        let (log_path, synced) = (directory.join("log"), directory.join(format!("{name}.synced")));
         let open = || {
             let mut replica = Self {
-                log: Log::open(&log_path, group, &directory.join(format!("{name}.synced")))?,
+                log: Log::open(&log_path, group, &synced, M::LOG_FILE_BYTES)?,
                 machine,
                 snapshot_path: directory.join(format!("{name}.snapshot")),
                 snapshot_every,
                 snapshot_at: Position::default(),
                 bytes_since_snapshot: 0,
+                storing: None,
             };
             replica.recover().map(|()| replica)
         };
@@ -108,6 +125,10 @@ impl<M: Machine> Replica<M> {
         Ok(snapshot)
     }
 
+    pub(crate) fn machine(&self) -> &M {
+        &self.machine
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.log.last_index() == 0
     }
@@ -118,10 +139,15 @@ impl<M: Machine> Replica<M> {
         let (index, term) = (self.log.last_index() + 1, self.log.hard_state().term + 1);
         let last = Entry { index, term, ..entry(Kind::Membership, command.into())? };
         self.log.append(&[last], &HardState { term, commit: index, ..Default::default() }, true)?;
-        for index in self.machine.applied() + 1..=index {
-            self.apply(&self.log.entry(index)?)?;
-        }
-        self.machine.commit(index)
+        let apply_all = || {
+            for index in self.machine.applied() + 1..=index {
+                self.apply(&self.log.entry(index)?)?;
+            }
+            self.machine.commit(index)
+        };
+        // On a thread of its own, for the reasons that `open` gives.
+        thread::scope(|scope| scope.spawn(apply_all).join())
+            .unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic))))
     }
 
     /// Applies a committed entry. Raft's own empty entries have no outcome.
@@ -138,13 +164,33 @@ impl<M: Machine> Replica<M> {
     /// Takes a snapshot if one is due. The log is cut at the one before, so that a node which is
     /// a little behind still gets entries.
     pub(super) fn compact_if_due(&mut self) -> Result<(), Error> {
-        let previous = self.snapshot_at;
-        if self.machine.applied() - previous.index < self.snapshot_every
-            && self.bytes_since_snapshot < SNAPSHOT_BYTES
+        if let Some(Storing(Some(thread))) = &self.storing {
+            return if thread.is_finished() { self.finish_storing() } else { Ok(()) };
+        }
+        let (previous, entries) =
+            (self.snapshot_at, self.machine.applied() - self.snapshot_at.index);
+        if entries < self.snapshot_every
+            && self.bytes_since_snapshot < M::SNAPSHOT_BYTES
+            && !self.machine.wants_snapshot()
         {
             return Ok(());
         }
-        self.store_snapshot(&self.snapshot_now())?;
+        let snapshot = self.snapshot_now();
+        let Some(chores) = self.machine.chores() else {
+            self.store_snapshot(&snapshot)?;
+            return self.log.compact(previous);
+        };
+        let path = self.snapshot_path.clone();
+        let store = move || store(&path, &snapshot, Some(chores));
+        let thread = thread::Builder::new().name("snapshot".into()).spawn(store);
+        self.storing = Some(Storing(Some(thread.map_err(Error::internal)?)));
+        self.bytes_since_snapshot = 0;
+        Ok(())
+    }
+
+    fn finish_storing(&mut self) -> Result<(), Error> {
+        let Some(mut storing) = self.storing.take() else { return Ok(()) };
+        let previous = std::mem::replace(&mut self.snapshot_at, storing.wait()?);
         self.log.compact(previous)
     }
 
@@ -166,8 +212,9 @@ impl<M: Machine> Replica<M> {
     }
 
     fn store_snapshot(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
-        sealed::write(&self.snapshot_path, &snapshot.write_to_bytes().map_err(Error::internal)?)?;
-        (self.snapshot_at, self.bytes_since_snapshot) = (position(snapshot), 0);
+        self.finish_storing()?;
+        self.snapshot_at = store(&self.snapshot_path, snapshot, self.machine.chores())?;
+        self.bytes_since_snapshot = 0;
         Ok(())
     }
 
@@ -176,6 +223,17 @@ impl<M: Machine> Replica<M> {
         let (voters, learners) = members.keys().partition(|id| members[id]);
         ConfState { voters, learners, ..Default::default() }
     }
+}
+
+fn store(
+    path: &Path,
+    snapshot: &Snapshot,
+    chores: Option<Box<dyn Chores>>,
+) -> Result<Position, Error> {
+    chores.iter().try_for_each(|chores| chores.before())?;
+    sealed::write(path, &snapshot.write_to_bytes().map_err(Error::internal)?)?;
+    chores.inspect(|chores| chores.after());
+    Ok(position(snapshot))
 }
 
 /// The entry for a command. The machine decides what a membership command changes, so its

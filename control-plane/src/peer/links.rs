@@ -89,7 +89,7 @@ struct Open {
 impl Link {
     async fn run(self, mut messages: mpsc::Receiver<Message>) {
         let (to, mut pause, mut troubled) = (self.envelope.to, BACKOFF.0, false);
-        let alive = self.peers.alive(to);
+        let alive = self.peers.alive(to, self.envelope.journal);
         while let Some(first) = messages.recv().await {
             match self.open().await {
                 Ok(mut open) => {
@@ -102,7 +102,10 @@ impl Link {
                 }
                 Err(trouble) => {
                     // The first failures are routine: the node may have joined a moment ago.
-                    if pause == BACKOFF.1 && !std::mem::replace(&mut troubled, true) {
+                    if pause == BACKOFF.1
+                        && !self.envelope.journal
+                        && !std::mem::replace(&mut troubled, true)
+                    {
                         tracing::warn!("Raft cannot reach {}: {trouble}", self.peers.name(to));
                     }
                     while messages.try_recv().is_ok() {}
@@ -128,11 +131,11 @@ impl Link {
         let (batches, rest) = mpsc::channel(1);
         let first = CarryRequest { envelope: Some(self.envelope.clone()), messages: Vec::new() };
         let requests = tokio_stream::once(first).chain(ReceiverStream::new(rest));
-        let mut client = self.peers.client(&address);
+        let mut client = self.peers.client_of(&address, self.envelope.journal);
         match answered(client.carry(requests)).await {
             Ok(answer) => Ok(Open { address, batches, answer: answer.into_inner() }),
             Err(cause) => {
-                self.peers.hang_up(&address);
+                self.peers.hang_up(&address, self.envelope.journal);
                 Err(format!("{address}: {cause}"))
             }
         }
@@ -141,9 +144,10 @@ impl Link {
     /// Sends a snapshot, and always tells Raft how that went.
     async fn install(self, message: Message) {
         let (to, name) = (self.envelope.to, self.peers.name(self.envelope.to));
+        let group = if self.envelope.journal { "journal" } else { "tables" };
         let sent = self.send_snapshot(message).await;
         match &sent {
-            Ok(bytes) => tracing::info!("sent {name} a snapshot of {bytes} bytes"),
+            Ok(bytes) => tracing::info!("sent {name} a snapshot of {bytes} bytes, of the {group}"),
             Err(cause) => {
                 tracing::warn!("cannot send {name} a snapshot: {cause}");
                 // Raft would make the next one at once.
@@ -162,8 +166,10 @@ impl Link {
             chunk: bytes.slice_ref(chunk),
         });
         let chunks: Vec<_> = chunks.collect();
-        let patience = CHUNK_TIMEOUT * chunks.len() as u32;
-        let mut client = self.peers.client(&self.open().await?.address);
+        // The receiver of the journal's fetches files before it answers, however long that takes.
+        let journal = self.envelope.journal;
+        let patience = if journal { Duration::MAX } else { CHUNK_TIMEOUT * chunks.len() as u32 };
+        let mut client = self.peers.client_of(&self.open().await?.address, journal);
         let sent = timeout(patience, client.install(tokio_stream::iter(chunks))).await;
         sent.map_err(|_| "it took too long")?.map_err(|status| cause(&status))?;
         Ok(bytes.len())

@@ -22,7 +22,7 @@ use trunkline_proto::peer::{
 };
 
 pub(crate) use self::{links::Links, service::PeerService};
-use crate::{Dialer, lock, tables::View};
+use crate::{Dialer, MESSAGE_BYTES, lock, tables::View};
 
 /// The version of the protocol between control planes.
 pub(crate) const VERSION: u32 = 1;
@@ -44,14 +44,14 @@ struct Sighting {
     announced: Vec<String>,
     /// The addresses that another node gave for it.
     reported: Vec<String>,
-    /// Notified when it is heard from.
-    alive: Arc<Notify>,
+    /// Notified when it is heard from, for the link of each group.
+    alive: [Arc<Notify>; 2],
 }
 
 pub(crate) struct Peers {
     dialer: Dialer,
     view: watch::Receiver<View>,
-    channels: Mutex<HashMap<String, Channel>>,
+    channels: Mutex<HashMap<(String, bool), Channel>>,
     sightings: Mutex<BTreeMap<u64, Sighting>>,
 }
 
@@ -61,17 +61,23 @@ impl Peers {
     }
 
     pub(crate) fn client(&self, address: &str) -> RaftServiceClient<Channel> {
+        self.client_of(address, false)
+    }
+
+    /// The journal has a connection of its own, so that it never holds up the tables.
+    fn client_of(&self, address: &str, journal: bool) -> RaftServiceClient<Channel> {
         let mut channels = lock(&self.channels);
         if channels.len() >= CHANNELS {
             channels.clear();
         }
-        let channel = channels.entry(address.into()).or_insert_with(|| (self.dialer)(address));
-        RaftServiceClient::new(channel.clone())
+        let channel =
+            channels.entry((address.into(), journal)).or_insert_with(|| (self.dialer)(address));
+        RaftServiceClient::new(channel.clone()).max_decoding_message_size(MESSAGE_BYTES)
     }
 
     /// Makes the next call to the address use a new connection.
-    fn hang_up(&self, address: &str) {
-        lock(&self.channels).remove(address);
+    fn hang_up(&self, address: &str, journal: bool) {
+        lock(&self.channels).remove(&(address.into(), journal));
     }
 
     pub(crate) fn hang_up_all(&self) {
@@ -83,7 +89,7 @@ impl Peers {
         let mut sightings = lock(&self.sightings);
         let sighting = sightings.entry(contact.raft_id).or_default();
         sighting.announced = contact.addresses;
-        sighting.alive.notify_one();
+        sighting.alive.iter().for_each(|alive| alive.notify_one());
     }
 
     /// Notes what a member says of the others.
@@ -94,8 +100,8 @@ impl Peers {
         }
     }
 
-    fn alive(&self, id: u64) -> Arc<Notify> {
-        lock(&self.sightings).entry(id).or_default().alive.clone()
+    fn alive(&self, id: u64, journal: bool) -> Arc<Notify> {
+        lock(&self.sightings).entry(id).or_default().alive[usize::from(journal)].clone()
     }
 
     /// Every address at which a member may answer, the likeliest first. Disabled NADs count.

@@ -8,8 +8,9 @@ use raft::eraftpb::Message;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status, Streaming};
 use trunkline_proto::peer::{
-    CarryRequest, CarryResponse, ConfirmRequest, ConfirmResponse, Envelope, GreetRequest,
-    GreetResponse, InstallRequest, InstallResponse, JoinRequest, JoinResponse,
+    CarryRequest, CarryResponse, ConfirmRequest, ConfirmResponse, Envelope, FetchRequest,
+    FetchResponse, GreetRequest, GreetResponse, InstallRequest, InstallResponse, JoinRequest,
+    JoinResponse,
     raft_service_server::{RaftService, RaftServiceServer},
 };
 
@@ -18,6 +19,7 @@ use crate::{
     MESSAGE_BYTES,
     disk::sealed,
     group::{Event, Kind},
+    journal::transfer,
     membership,
     shared::Shared,
     tables::Member,
@@ -59,9 +61,34 @@ impl PeerService {
     }
 
     /// Hands a message to the driver, and waits while that is behind.
-    async fn deliver(&self, bytes: &[u8]) -> Result<(), Status> {
-        let message = Message::parse_from_bytes(bytes).map_err(malformed)?;
-        self.0.group.events.send(Event::Message(message.into())).await.map_err(|_| stopping())
+    async fn deliver(&self, journal: bool, message: Message) -> Result<(), Status> {
+        self.0.events(journal).send(Event::Message(message.into())).await.map_err(|_| stopping())
+    }
+
+    /// Gets the files that a snapshot of the journal names, from the node that sent it.
+    async fn fetch_files(&self, from: u64, snapshot: &[u8]) -> Result<(), Status> {
+        let (peers, mut trouble) = (&self.0.peers, "no address is known for it".to_owned());
+        let envelope = Envelope { to: from, journal: true, ..self.me()?.clone() };
+        for address in peers.addresses(from) {
+            match transfer::fetch_files(
+                &self.0.journal,
+                snapshot,
+                peers.client_of(&address, true),
+                &envelope,
+            )
+            .await
+            {
+                Ok(bytes) => {
+                    tracing::info!(
+                        "fetched {bytes} bytes of the journal from {}",
+                        peers.name(from)
+                    );
+                    return Ok(());
+                }
+                Err(cause) => trouble = cause,
+            }
+        }
+        Err(Status::unavailable(format!("it cannot fetch the journal's files: {trouble}")))
     }
 
     /// Ends the work early if the control plane shuts down.
@@ -75,6 +102,7 @@ impl PeerService {
 
 #[tonic::async_trait]
 impl RaftService for PeerService {
+    type FetchStream = BoxStream<'static, Result<FetchResponse, Status>>;
     type CarryStream = BoxStream<'static, Result<CarryResponse, Status>>;
 
     async fn greet(
@@ -124,6 +152,7 @@ impl RaftService for PeerService {
         let mut batches = request.into_inner();
         let envelope = self.until_stopped(batches.message()).await?.unwrap_or_default().envelope;
         self.admit(envelope.clone())?;
+        let journal = envelope.as_ref().is_some_and(|envelope| envelope.journal);
         if let Some(from) = envelope.and_then(|envelope| envelope.from) {
             self.0.peers.heard_from(from);
         }
@@ -133,7 +162,9 @@ impl RaftService for PeerService {
             let read = async {
                 while let Some(batch) = batches.message().await? {
                     for message in batch.messages {
-                        service.deliver(&message).await?;
+                        let message =
+                            Message::parse_from_carllerche_bytes(&message).map_err(malformed)?;
+                        service.deliver(journal, message).await?;
                     }
                 }
                 Ok(CarryResponse {})
@@ -150,7 +181,8 @@ impl RaftService for PeerService {
         let mut chunks = request.into_inner();
         let receive = async {
             let first = chunks.message().await?.unwrap_or_default();
-            self.admit(first.envelope)?;
+            let envelope = first.envelope.unwrap_or_default();
+            self.admit(Some(envelope.clone()))?;
             let mut bytes = first.chunk.to_vec();
             while let Some(next) = chunks.message().await? {
                 if bytes.len() + next.chunk.len() > SNAPSHOT_BYTES {
@@ -160,10 +192,23 @@ impl RaftService for PeerService {
             }
             let unseal = move || sealed::unseal(Path::new("snapshot"), &bytes).map(<[u8]>::to_vec);
             let message = tokio::task::spawn_blocking(unseal).await.map_err(malformed)?;
-            self.deliver(&message.map_err(|_| malformed("the snapshot is not whole"))?).await
+            let message = message.map_err(|_| malformed("the snapshot is not whole"))?;
+            let message = Message::parse_from_bytes(&message).map_err(malformed)?;
+            if envelope.journal {
+                self.fetch_files(sender(&envelope), &message.get_snapshot().data).await?;
+            }
+            self.deliver(envelope.journal, message).await
         };
         self.until_stopped(receive).await?;
         Ok(Response::new(InstallResponse {}))
+    }
+
+    async fn fetch(
+        &self,
+        request: Request<FetchRequest>,
+    ) -> Result<Response<Self::FetchStream>, Status> {
+        self.admit(request.get_ref().envelope.clone())?;
+        Ok(Response::new(Box::pin(transfer::serve(self.0.journal.clone(), request.get_ref()))))
     }
 
     async fn confirm(

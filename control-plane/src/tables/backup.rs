@@ -1,6 +1,4 @@
-//! Backups: the tables in a sealed file, and the edit that brings them back.
-
-use std::path::Path;
+//! Backups: the tables' part of one, and the edit that brings them back.
 
 use prost::Message;
 use trunkline_proto::v1::{
@@ -14,10 +12,6 @@ use super::{
     secrets::Secrets,
     state::State,
 };
-use crate::{Error, disk::sealed};
-
-/// Tells a backup from the sealed files of a data directory.
-const LABEL: &[u8] = b"backup\n";
 
 pub(crate) fn write(view: &View) -> Vec<u8> {
     let image = Image {
@@ -28,18 +22,12 @@ pub(crate) fn write(view: &View) -> Vec<u8> {
         secrets: Some(Secrets::clone(&view.secrets)),
         ..Image::default()
     };
-    sealed::seal(&[LABEL, &image.encode_to_vec()].concat())
+    image.encode_to_vec()
 }
 
 /// The edit that gives the cluster `here` the rows of a backup.
 pub(crate) fn read(here: &View, backup: &[u8]) -> Result<Restoration, Refusal> {
-    let image = match sealed::unseal(Path::new("the backup"), backup) {
-        Err(newer @ Error::NewerFormat { .. }) => return Err(Refusal::new("", newer.to_string())),
-        payload => payload.ok().and_then(|all| Image::decode(all.strip_prefix(LABEL)?).ok()),
-    };
-    let damaged = "it is not a backup, or is damaged; give a file that `trunkline backup` wrote";
-    let saved = State::new(image.ok_or_else(|| Refusal::new("", damaged))?).view;
-
+    let saved = State::new(Image::decode(backup).map_err(|_| crate::backup::damaged())?).view;
     let tables = &saved.tables;
     let put = |key| {
         let row = match rows::get(tables, &key)?.kind? {

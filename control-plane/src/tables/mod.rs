@@ -107,9 +107,10 @@ impl Machine for TableMachine {
         self.state.view.tables.nodes.iter().map(|node| (node.raft_id, node.voter)).collect()
     }
 
-    fn apply(&mut self, command: &[u8]) -> Result<Receipt, Error> {
+    fn apply(&mut self, command: &bytes::Bytes) -> Result<Receipt, Error> {
         // Skipping a command would make this replica differ from the others.
-        let Command { action, unix_ms, node, user } = Command::decode(command).unwrap_or_default();
+        let Command { action, unix_ms, node, user } =
+            Command::decode(&command[..]).unwrap_or_default();
         let unknown = "the cluster uses a command that this release lacks; run a newer release";
         let action = action.ok_or_else(|| Error::Config(unknown.into()))?;
         Ok(self.state.apply_as(Revision { unix_ms, node, user, ..Revision::default() }, action))

@@ -81,6 +81,7 @@ fn class(class: &mut Class, name: &str) -> Result<(), Refusal> {
     }
     patterns("call", &mut class.call)?;
     pool(class)?;
+    journal(class)?;
     command(class)
 }
 
@@ -103,6 +104,35 @@ fn pool(class: &Class) -> Result<(), Refusal> {
         }
     }
     Ok(())
+}
+
+fn journal(class: &Class) -> Result<(), Refusal> {
+    const DAY_MS: u64 = YEAR_MS / 365;
+    // An id must outlast the cluster's own repeats of a write.
+    let bounds = [
+        (
+            "max_attempts",
+            class.max_attempts.map(u64::from),
+            1..=u64::from(u32::MAX) - 1,
+            "1 or more",
+        ),
+        ("lease_ms", class.lease_ms, 1..=30 * DAY_MS, "between 1 ms and 30 days"),
+        ("retry_delay_ms", class.retry_delay_ms, 1..=DAY_MS, "between 1 ms and a day"),
+        ("id_window_ms", class.id_window_ms, 10_000..=YEAR_MS, "between 10 s and a year"),
+        ("max_age_ms", class.max_age_ms, 1000..=100 * YEAR_MS, "between 1 s and 100 years"),
+        ("max_bytes", class.max_bytes, 4096..=1 << 50, "between 4 KiB and 1 PiB"),
+        ("audit_replies", class.audit_replies.then_some(0), 0..=0, ""),
+    ];
+    for (field, value, range, cure) in bounds {
+        let (Some(value), key) = (value, field.trim_end_matches("_ms")) else { continue };
+        let plain = format!(
+            "{key} is set, but the class is not audited; set `audited`, or leave {key} out"
+        );
+        require(class.audited, field, plain)?;
+        require(range.contains(&value), field, format!("{key} is out of range; use {cure}"))?;
+    }
+    let tcp = "a tcp class takes only connections, which are not stored; use another mode";
+    require(!class.audited || class.mode() != Mode::Tcp, "audited", tcp)
 }
 
 fn command(class: &Class) -> Result<(), Refusal> {
@@ -150,6 +180,7 @@ fn user(user: &mut User, name: &str) -> Result<(), Refusal> {
     let open = "anybody could then run commands on the nodes; give `admin` to a user with a token";
     require(name != ANONYMOUS || !user.admin, "admin", open)?;
     patterns("call", &mut user.call)?;
+    patterns("replay", &mut user.replay)?;
     patterns("serve", &mut user.serve)
 }
 

@@ -298,7 +298,7 @@ fn sled_gives_back_what_was_applied_or_nothing() {
     let mut machine = open("mine");
     let remove = Action::Edit(request(vec![Kind::Remove(key(Table::Class, "upper"))]));
     for (index, action) in (1..).zip(setup().into_iter().chain([remove])) {
-        machine.apply(&action.into_command("n1")).unwrap();
+        machine.apply(&action.into_command("n1").into()).unwrap();
         machine.commit(index).unwrap();
     }
     let snapshot = machine.snapshot();
@@ -332,7 +332,7 @@ fn a_write_that_sled_fails_is_reported() {
     // sled keeps large values in files of their own.
     std::fs::remove_dir_all(directory.path().join("tables.sled/blobs")).unwrap();
     let large = Class { command: vec!["x".repeat(1 << 20)], ..class("large") };
-    machine.apply(&Action::Edit(request(vec![put(large)])).into_command("n1")).unwrap();
+    machine.apply(&Action::Edit(request(vec![put(large)])).into_command("n1").into()).unwrap();
     let error = (1..100).find_map(|index| machine.commit(index).err()).unwrap();
     assert!(error.to_string().contains("No such file"), "{error}");
 }

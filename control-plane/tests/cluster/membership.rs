@@ -88,7 +88,7 @@ async fn clusters_do_not_mix() {
     let error = theirs[0].try_start().await.unwrap_err();
     assert!(matches!(error, Error::OtherCluster { .. }), "{error}");
 
-    let envelope = Some(Envelope { version: 1, cluster_id, from: None, to: 1 });
+    let envelope = Some(Envelope { journal: false, version: 1, cluster_id, from: None, to: 1 });
     let batches = tokio_stream::once(CarryRequest { envelope, messages: Vec::new() });
     let status = RaftServiceClient::new(dial(&ours[0].address())).carry(batches).await.unwrap_err();
     assert_eq!(status.code(), Code::FailedPrecondition);

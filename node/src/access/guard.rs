@@ -100,21 +100,8 @@ pub(crate) async fn guard_grpc(
     request: Request,
     next: Next,
 ) -> Response {
-    let need = Need::of_rpc(request.uri().path());
-    let run = |request: Request| async move {
-        // Tonic would set aside as much as a request declares, up to what an admin may send.
-        let request = match need {
-            Need::Observe => grpc::read_small(request).await,
-            _ => Ok(request),
-        };
-        match request {
-            Ok(request) => next.run(request).await,
-            Err(status) => status.into_http(),
-        }
-    };
-    guard(&node, need, request, run)
-        .await
-        .unwrap_or_else(|refusal| Status::from(refusal).into_http())
+    let outcome = guard(&node, Need::of_rpc(request.uri().path()), request, next).await;
+    outcome.unwrap_or_else(|refusal| Status::from(refusal).into_http())
 }
 
 pub(crate) async fn guard_http(
@@ -122,15 +109,21 @@ pub(crate) async fn guard_http(
     request: Request,
     next: Next,
 ) -> Response {
-    let outcome = guard(&node, need, request, |request| next.run(request)).await;
-    outcome.map_err(crate::http::Rejection::from).into_response()
+    guard(&node, need, request, next).await.map_err(crate::http::Rejection::from).into_response()
 }
 
-async fn guard<F: Future<Output = Response>>(
+/// The part of a request that names the class that it is about.
+#[derive(prost::Message)]
+struct AboutClass {
+    #[prost(string, tag = "1")]
+    class: String,
+}
+
+async fn guard(
     node: &Arc<Node>,
     need: Need,
     mut request: Request,
-    run: impl FnOnce(Request) -> F,
+    next: Next,
 ) -> Result<Response, Refusal> {
     let peer = Peer::of(request.extensions());
     let uri = request.uri().clone();
@@ -143,16 +136,15 @@ async fn guard<F: Future<Output = Response>>(
     };
     let checked = origin::check(request.headers(), &node.access.hosts, peer.is_tls());
     checked.map_err(|why| Refusal::from(not_permitted(why))).inspect_err(log)?;
-    let Some(right) = need.right() else {
+    if need == Need::Nothing {
         let turn = peer.open_request().map_err(Refusal::from).inspect_err(log)?;
-        return Ok(run(request).await.map(|body| Guarded::new(body, turn, None)));
-    };
+        return Ok(next.run(request).await.map(|body| Guarded::new(body, turn, None)));
+    }
 
     node.started().await;
     let admit = |headers| {
         let credential = Credential::shown(node, headers).map_err(Refusal::of_stranger)?;
         let (access, user) = (&node.access, &credential.user);
-        trunkline_switch::check(user, right)?;
         if !peer.is_known() {
             peer.seat(Seat {
                 credential: credential.clone(),
@@ -163,9 +155,26 @@ async fn guard<F: Future<Output = Response>>(
         Ok((credential, stream))
     };
     let (credential, stream) = admit(request.headers()).inspect_err(log)?;
+    let mut class = String::new();
+    if matches!(need, Need::Observe | Need::Replay | Need::Serve)
+        && uri.path().starts_with("/trunkline.")
+    {
+        // Tonic would set aside as much as a request declares, up to what an admin may send.
+        let message;
+        (request, message) = match grpc::read_small(request).await {
+            Ok(read) => read,
+            Err(status) => return Ok(status.into_http()),
+        };
+        class = prost::Message::decode(message).map_or(class, |about: AboutClass| about.class);
+        class.truncate(class.floor_char_boundary(128));
+        class.make_ascii_lowercase();
+    }
+    trunkline_switch::check(&credential.user, need.right(&class))
+        .map_err(Refusal::from)
+        .inspect_err(log)?;
     let user = &credential.user;
     let _inquiry = match need {
-        Need::Observe => Some(node.access.inquiries.wait_for(user, 1).await?),
+        Need::Observe | Need::Replay => Some(node.access.inquiries.wait_for(user, 1).await?),
         _ => None,
     };
     if need == Need::Admin {
@@ -177,7 +186,7 @@ async fn guard<F: Future<Output = Response>>(
         .insert(Admitted { node: node.clone(), credential: credential.clone() });
 
     let mut revoked = async move {
-        let failure = credential.revoked(right).await;
+        let failure = credential.revoked(need.right(&class)).await;
         refused(format_args!("{} from now on: {failure}", credential.user.name));
         Failure { delivered: Delivered::Unknown.into(), ..failure }
     }
@@ -185,7 +194,7 @@ async fn guard<F: Future<Output = Response>>(
     // An admin may remove its own credential, and must then still hear that it did.
     let response = tokio::select! {
         biased;
-        response = run(request) => response,
+        response = next.run(request) => response,
         failure = &mut revoked, if need != Need::Admin => return Err(failure.into()),
     };
     Ok(response.map(|body| Guarded::new(body, stream, Some(revoked))))

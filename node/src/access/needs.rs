@@ -9,6 +9,9 @@ pub(crate) enum Need {
     /// Any good credential. The handler checks the rights that depend on what is asked.
     User,
     Observe,
+    /// The right to read, or to serve, the class that is the request's first field.
+    Replay,
+    Serve,
     Admin,
 }
 
@@ -28,16 +31,20 @@ impl Need {
                 "InspectService",
                 "Status" | "ListProcesses" | "Logs" | "ListPaths" | "Events" | "Dump",
             ) => Self::Observe,
+            ("JournalService", "ListQueues") => Self::Observe,
+            ("JournalService", "Replay" | "Peek") => Self::Replay,
+            ("JournalService", "Acknowledge") => Self::Serve,
             _ => Self::Admin,
         }
     }
 
-    pub(super) fn right(self) -> Option<Right<'static>> {
+    pub(super) fn right(self, class: &str) -> Right<'_> {
         match self {
-            Self::Nothing => None,
-            Self::User => Some(Right::Enter),
-            Self::Observe => Some(Right::Observe),
-            Self::Admin => Some(Right::Admin),
+            Self::Nothing | Self::User => Right::Enter,
+            Self::Observe => Right::Observe,
+            Self::Replay => Right::Replay(class),
+            Self::Serve => Right::Serve(class),
+            Self::Admin => Right::Admin,
         }
     }
 }

@@ -8,11 +8,16 @@ pub(super) async fn dump(
     node: &Node,
     status: api::StatusResponse,
 ) -> Result<api::DumpResponse, Failure> {
-    let (paths, raft) = tokio::join!(trunks::survey(node), node.plane.describe());
+    let (paths, raft, journal) =
+        tokio::join!(trunks::survey(node), node.plane.describe(false), node.plane.describe(true));
     let everyone = api::ListProcessesRequest { all: true, ..Default::default() };
     let (processes, switch) =
         node.hub()?.with(|switch, now| (switch.list_processes(now, &everyone), switch.dump()));
-    let own = [("settings".into(), node.settings.clone()), ("raft".into(), raft)];
+    let own = [
+        ("settings".into(), node.settings.clone()),
+        ("raft".into(), raft),
+        ("raft.journal".into(), journal),
+    ];
 
     let mut tables = api::Tables::clone(&node.plane.tables());
     tables.classes.iter_mut().for_each(api::Class::hide_secrets);

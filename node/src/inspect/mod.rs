@@ -148,6 +148,7 @@ impl InspectService for Inspector {
             cluster_id: tables.cluster_id.clone(),
             node: node.name.clone(),
             leader: node.plane.leader().unwrap_or_default(),
+            journal_leader: node.plane.journal_leader().unwrap_or_default(),
             nodes,
         }))
     }

@@ -82,12 +82,17 @@ impl Switch {
         let op = &self.origin.ops[&id];
         let (class, instance) = self.wire_address(&op.target);
         let left = op.deadline.saturating_duration_since(self.now).as_millis();
+        let (from, user, audit) = match &op.relayed {
+            Some(first) => (&*first.from, &first.user, Some(first.audit.clone().into())),
+            None => (&*self.processes[&op.sender].name, &self.account(op.session).user.name, None),
+        };
         let transfer = wire::Transfer {
             op: id,
             class,
             instance,
-            from: self.processes[&op.sender].name.as_ref().into(),
-            user: self.account(op.session).user.name.clone(),
+            from: from.into(),
+            user: user.clone(),
+            audit,
             body: op.body.clone(),
             headers: op.headers.clone(),
             timeout_ms: left.max(1).try_into().unwrap_or(u32::MAX),
@@ -126,6 +131,10 @@ impl Switch {
                 if server.stock.processes == 0 {
                     self.dirty.insert(*class);
                 }
+            }
+            (Stage::Unstored { .. }, _) => _ = self.audited.unstored.remove(&id),
+            (Stage::Stored(sequence), Target::Class { class, .. }) => {
+                self.audited.awaiting.remove(&(*class, sequence, id));
             }
             (Stage::Waiting, _) => {
                 let backlog = self.backlog(target);

@@ -11,6 +11,8 @@ use crate::{Switch, peer::NodeIx};
 pub(crate) struct Directory {
     /// Nodes and LIDs alike.
     places: FxHashMap<String, Area>,
+    /// The names of the audited classes.
+    pub(crate) audited: Vec<String>,
 }
 
 /// The nodes that a PID or LID stands for.
@@ -55,6 +57,11 @@ impl Switch {
             switch.set_places(tables);
             switch.set_classes(&tables.classes);
             switch.set_users(&tables.users);
+            let audited = tables.classes.iter().filter(|row| row.audited);
+            switch.directory.audited = audited.map(|row| row.name.clone()).collect();
+            for session in crate::sorted(switch.sessions.keys()) {
+                switch.tell_audited_classes(session);
+            }
             switch.review_all();
         });
     }

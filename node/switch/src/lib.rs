@@ -10,6 +10,7 @@ mod account;
 mod advert;
 mod alarm;
 mod allocate;
+mod audited;
 mod class;
 mod connection;
 mod debug;
@@ -39,6 +40,15 @@ use rustc_hash::FxHashMap;
 use slotmap::SlotMap;
 use trunkline_proto::{peer as wire, v1 as api};
 
+pub use crate::{
+    audited::{Posted, Postings},
+    debug::Orders,
+    inspect::Load,
+    limits::{Amount, Limits},
+    rights::{Identity, Right, check},
+    session::{SessionId, Violation},
+    trunk::{Lane, Link, LinkEnded},
+};
 use crate::{
     class::{ClassId, Classes},
     connection::Connections,
@@ -50,14 +60,6 @@ use crate::{
     process::{Instance, Process},
     session::Session,
     timers::{Timer, Timers},
-};
-pub use crate::{
-    debug::Orders,
-    inspect::Load,
-    limits::{Amount, Limits},
-    rights::{Identity, Right, check},
-    session::{SessionId, Violation},
-    trunk::{Lane, Link, LinkEnded},
 };
 
 /// What a switch is.
@@ -82,6 +84,8 @@ pub enum Effect {
     Launch { launch: u64, class: Arc<api::Class> },
     /// End what was started.
     Stop { launch: u64 },
+    /// There are messages for the journal to take.
+    Postings,
     /// Log that a client lacked a right.
     Refused(api::Failure),
     /// Tell the operator how the trunk to a node has changed.
@@ -108,6 +112,7 @@ pub struct Switch {
     /// Frames from this node to itself.
     loopback: outbox::Outbox<wire::Frame>,
     origin: Origin,
+    audited: audited::Audited,
     destination: Destination,
     connections: Connections,
     launches: Launches,
@@ -142,6 +147,7 @@ impl Switch {
             last_instance: 0,
             loopback: outbox::Outbox::default(),
             origin: Origin::default(),
+            audited: audited::Audited::default(),
             destination: Destination::default(),
             connections: Connections::default(),
             launches: Launches::default(),
@@ -173,6 +179,7 @@ impl Switch {
                     Timer::YoungOps => switch.time_young_ops(),
                     Timer::Op(op) => switch.expire(op),
                     Timer::Class(class) => switch.class_timer(class),
+                    Timer::Lease(delivery) => switch.lease_expired(delivery),
                     Timer::End(end) => switch.end_timer(end),
                 }
                 switch.pump();

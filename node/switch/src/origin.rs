@@ -19,6 +19,7 @@ use trunkline_proto::{
 
 use crate::{
     Amount, Lane, Right, SeededMap, SessionId, Switch, Violation,
+    audited::Relayed,
     class::ClassId,
     connection::EndId,
     peer::{NodeIx, bad_incarnation},
@@ -66,6 +67,9 @@ pub(crate) struct Op {
     pub(crate) body: Bytes,
     pub(crate) headers: Headers,
     pub(crate) size: usize,
+    /// Set if it is for the journal, and if it is from there.
+    pub(crate) label: Option<Box<api::Label>>,
+    pub(crate) relayed: Option<Box<Relayed>>,
     pub(crate) deadline: Instant,
     timed: bool,
     pub(crate) no_wait: bool,
@@ -112,6 +116,13 @@ pub(crate) enum Stage {
     Waiting,
     /// Transferred to a node: perhaps delivered.
     Sent(NodeIx),
+    /// Waiting for the journal to take it. If it has been `tried`, it is perhaps stored.
+    Unstored {
+        tried: bool,
+    },
+    Storing,
+    /// A call, in the journal under this sequence number.
+    Stored(u64),
 }
 
 pub(crate) fn timeout(milliseconds: u32) -> Duration {
@@ -123,8 +134,11 @@ impl Op {
         self.stage == Stage::Waiting
     }
 
-    fn delivered(&self) -> Delivered {
-        if matches!(self.stage, Stage::Sent(_)) { Delivered::Unknown } else { Delivered::No }
+    pub(crate) fn delivered(&self) -> Delivered {
+        match self.stage {
+            Stage::Unrouted | Stage::Waiting | Stage::Unstored { tried: false } => Delivered::No,
+            _ => Delivered::Unknown,
+        }
     }
 }
 
@@ -141,20 +155,26 @@ impl Origin {
 }
 
 impl Switch {
-    pub(crate) fn send(&mut self, session: SessionId, send: api::Send) -> Result<(), Violation> {
+    pub(crate) fn send(
+        &mut self,
+        session: SessionId,
+        mut send: api::Send,
+        relayed: Option<Box<Relayed>>,
+    ) -> Result<(), Violation> {
         let Some(sender) = self.requester(session, send.id, send.process)? else { return Ok(()) };
         let order = send.order();
         let size = message_size(&send.body, &send.headers);
         let admitted = self.admit(session, sender, &send, size).and_then(|target| {
+            let audited = self.admit_audited(session, &mut send, &target, size)?;
             let purpose = match &send.connect {
                 Some(terms) => Purpose::Connect(self.offer_end(sender, send.id, terms)?),
                 None if send.one_way => Purpose::OneWay,
                 None => Purpose::Call,
             };
-            Ok((target, purpose))
+            Ok((target, purpose, audited))
         });
         match admitted {
-            Ok((target, purpose)) => {
+            Ok((target, purpose, audited)) => {
                 let order = if matches!(target, Target::Process { .. }) {
                     order
                 } else {
@@ -164,8 +184,9 @@ impl Switch {
                     self.new_op(session, sender, send.id, purpose, target, send.timeout_ms);
                 (op.body, op.headers, op.size) = (send.body, send.headers, size);
                 (op.no_wait, op.order) = (send.no_wait, order);
+                (op.label, op.relayed) = (send.label.filter(|_| audited), relayed);
                 let op = self.begin(op);
-                self.route(op);
+                if audited { self.post(op, false) } else { self.route(op) }
             }
             Err(failure) => {
                 if let Ok(name) = send.to.parse() {
@@ -265,6 +286,8 @@ impl Switch {
             body: Bytes::new(),
             headers: Headers::new(),
             size: 0,
+            label: None,
+            relayed: None,
             deadline: self.now + timeout(timeout_ms),
             timed: timeout(timeout_ms) <= 3 * YOUTH,
             no_wait: false,
@@ -356,12 +379,17 @@ impl Switch {
 
     pub(crate) fn on_done(&mut self, node: NodeIx, done: wire::Done) {
         let wire::Done { op, by, body, headers, accepted, .. } = done;
-        let op = self.end(op);
         if let Some(joint) = accepted {
-            return self.on_accepted(node, op.map(|op| op.purpose), by, &joint);
+            let purpose = self.end(op).map(|op| op.purpose);
+            return self.on_accepted(node, purpose, by, &joint);
         }
-        let Some(op) = op else { return self.destination.late_replies += 1 };
-        let size = message_size(&body, &headers);
+        self.answer(op, api::Answered { by, body, headers, ..api::Answered::default() });
+    }
+
+    /// Ends a call with its reply.
+    pub(crate) fn answer(&mut self, id: OpId, answered: api::Answered) {
+        let Some(op) = self.end(id) else { return self.destination.late_replies += 1 };
+        let (size, by) = (message_size(&answered.body, &answered.headers), &answered.by);
         if size > SMALL_BYTES && !self.has_room_for_reply(op.session, size) {
             let message = format!(
                 "{by} replied, but this client has left too much unread for the node to keep \
@@ -370,8 +398,7 @@ impl Switch {
             let failure = Failure::new(Disposition::DestinationQueueFull, Delivered::Yes, message);
             return self.emit_failed(op.session, op.id, failure);
         }
-        let answered = api::Answered { id: op.id, by, body, headers, run: None };
-        self.emit(op.session, node_frame::Kind::Answered(answered));
+        self.emit(op.session, node_frame::Kind::Answered(api::Answered { id: op.id, ..answered }));
     }
 
     fn has_room_for_reply(&self, session: SessionId, size: usize) -> bool {
@@ -414,6 +441,12 @@ impl Switch {
     /// Fails an op from this side, and tells the process that may hold it to stop.
     pub(crate) fn withdraw(&mut self, id: OpId, disposition: Disposition, message: String) {
         let Some(op) = self.origin.ops.get(&id) else { return };
+        let message = match op.stage {
+            Stage::Stored(number) => {
+                format!("{message}; as message {number}, it will still be worked")
+            }
+            _ => message,
+        };
         let failure = Failure::new(disposition, op.delivered(), message);
         if let Stage::Sent(node) = op.stage {
             self.tell(node, Lane::Messages, Kind::Cancel(id));
@@ -423,7 +456,9 @@ impl Switch {
 
     pub(crate) fn expire(&mut self, id: OpId) {
         let Some(op) = self.origin.ops.get(&id) else { return };
-        let Stage::Sent(node) = op.stage else { return self.fail(id, self.why_waiting(op)) };
+        let Stage::Sent(node) = op.stage else {
+            return self.fail(id, self.why_unfinished(op).unwrap_or_else(|| self.why_waiting(op)));
+        };
         let message = format!(
             "{} on {} did not {} in time; allow a longer timeout, or look at the worker",
             self.describe(&op.target),

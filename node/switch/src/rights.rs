@@ -45,6 +45,8 @@ pub enum Right<'a> {
     Enter,
     Call(&'a str),
     Serve(&'a str),
+    /// Read an audited class's messages.
+    Replay(&'a str),
     Observe,
     Admin,
 }
@@ -60,6 +62,7 @@ pub fn check(user: &api::User, right: Right<'_>) -> Result<(), Failure> {
             Right::Enter => true,
             Right::Call(class) => fits(&user.call, class),
             Right::Serve(class) => fits(&user.serve, class),
+            Right::Replay(class) => fits(&user.replay, class) || fits(&user.serve, class),
             Right::Observe => user.observe,
             Right::Admin => false,
         };
@@ -74,6 +77,7 @@ fn why_not(user: &api::User, right: Right<'_>) -> String {
     let (deed, grant) = match right {
         Right::Call(class) if !user.disabled => (format!("call {class:?}"), "add it to `call`"),
         Right::Serve(class) if !user.disabled => (format!("serve {class:?}"), "add it to `serve`"),
+        Right::Replay(class) if !user.disabled => (format!("read {class:?}"), "add it to `replay`"),
         Right::Observe if !user.disabled => ("look at the cluster".into(), "set `observe`"),
         Right::Admin if !user.disabled => ("administer the cluster".into(), "set `admin`"),
         _ if name == ANONYMOUS => {

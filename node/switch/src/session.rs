@@ -27,6 +27,11 @@ pub struct Violation(pub String);
 pub(crate) struct Session {
     pub(crate) identity: Identity,
     pub(crate) account: AccountId,
+    /// It delivers the journal's messages.
+    pub(crate) courier: bool,
+    /// What the ids of its audited messages begin with, and the classes that it knows to be audited.
+    pub(crate) id_prefix: String,
+    pub(crate) audited: Vec<String>,
     /// What the client's own numbers stand for.
     pub(crate) processes: SeededMap<u32, Instance>,
     pub(crate) ops: SeededMap<u64, OpId>,
@@ -55,6 +60,9 @@ impl Switch {
         let session = self.sessions.insert(Session {
             identity,
             account,
+            courier: false,
+            id_prefix: String::new(),
+            audited: Vec::new(),
             processes: SeededMap::default(),
             ops: SeededMap::default(),
             ends: SeededMap::default(),
@@ -138,14 +146,16 @@ impl Switch {
             self.tap_client(id, &kind);
         }
         match kind {
-            Kind::Send(send) => self.send(id, send)?,
+            Kind::Send(send) => self.send(id, send, None)?,
             Kind::Reply(reply) => self.reply(id, reply)?,
             Kind::Taken(taken) => self.taken(id, &taken.deliveries)?,
             Kind::Refuse(refuse) => self.refuse(id, refuse)?,
+            Kind::Extend(extend) => self.extend(id, extend)?,
             Kind::Offer(offer) => self.offer(id, offer),
             Kind::Signal(signal) => self.signal(id, signal),
             Kind::Materialize(materialize) => {
                 self.sessions[id].outbox.runs |= materialize.reads_runs;
+                self.set_id_prefix(id, &materialize.id_prefix)?;
                 self.materialize(id, materialize)?;
             }
             Kind::StopMe(stop) => self.stop_me(id, stop),

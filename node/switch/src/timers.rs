@@ -11,6 +11,7 @@ pub(crate) enum Timer {
     Op(OpId),
     Class(ClassId),
     End(EndId),
+    Lease(u64),
 }
 
 #[derive(Default)]

@@ -78,8 +78,8 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Three servers with default settings.
-    pub(crate) async fn nats(settings: &Settings, jetstream: bool) -> Result<Self> {
+    /// Three servers with default settings, but for those of JetStream, if that is wanted.
+    pub(crate) async fn nats(settings: &Settings, jetstream: Option<&str>) -> Result<Self> {
         let mut cluster = Self::empty()?;
         let (dir, key) = (cluster.dir.path().to_owned(), ClusterKey::read(cluster.key())?);
         let identity = key.certify("nats", &["127.0.0.1".into()])?;
@@ -91,13 +91,14 @@ impl Cluster {
         let addresses = free_addresses(9)?;
         let (clients, routes, monitors) = (&addresses[..3], &addresses[3..6], &addresses[6..]);
         let urls: Vec<_> = routes.iter().map(|route| format!("nats://{route}")).collect();
+        let (enabled, storage) = (jetstream.is_some(), jetstream.unwrap_or_default());
         for index in 0..3 {
             let (client, route, monitor) = (&clients[index], &routes[index], &monitors[index]);
             let config = format!(
                 r#"server_name: s{index}
                 listen: "{client}"
                 http: "{monitor}"
-                jetstream {{ enabled: {jetstream}, store_dir: "s{index}" }}
+                jetstream {{ enabled: {enabled}, store_dir: "s{index}" {storage} }}
                 cluster {{
                     name: bench
                     listen: "{route}"
@@ -149,6 +150,16 @@ impl Cluster {
         Access { server: self.addresses[index].clone(), key: self.key() }
     }
 
+    /// Every server, for a client that moves.
+    pub(crate) fn access_to_all(&self) -> Access {
+        Access { server: self.addresses.join(","), key: self.key() }
+    }
+
+    /// `kill -9`. The others keep their numbers only if it was the last.
+    pub(crate) fn kill(&mut self, index: usize) {
+        self.servers.remove(index);
+    }
+
     pub(crate) fn servers(&self) -> &[Child] {
         &self.servers
     }
@@ -163,7 +174,7 @@ impl Cluster {
         self.servers.iter().try_fold(0.0, |most, server| Ok(server.resident_megabytes()?.max(most)))
     }
 
-    fn admin(&self) -> Result<Admin> {
+    pub(crate) fn admin(&self) -> Result<Admin> {
         self.access(0).options().map(Admin::new)
     }
 

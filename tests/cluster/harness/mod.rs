@@ -8,6 +8,7 @@ mod cluster;
 mod command;
 mod connection;
 mod http;
+mod journal;
 mod load;
 mod node;
 mod port;

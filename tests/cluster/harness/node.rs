@@ -90,6 +90,12 @@ impl Node {
         self.start().await;
     }
 
+    pub(crate) async fn wipe_and_restart(&mut self) {
+        self.kill().await;
+        self.wipe();
+        self.start().await;
+    }
+
     /// Removes its data directory.
     pub(crate) fn wipe(&self) {
         std::fs::remove_dir_all(self.sandbox.path(&self.name)).unwrap();

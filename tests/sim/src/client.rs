@@ -94,6 +94,7 @@ impl World {
             let slots = if launched { 1 } else { self.dice.below(3) as i32 };
             let (process, inbox_open) = (index as u32, !self.dice.one_in(4));
             client.say(Say::Materialize(api::Materialize {
+                id_prefix: String::new(),
                 process,
                 class: class.into(),
                 slots: slots as u32,
@@ -179,6 +180,7 @@ impl World {
 
     fn hear(&mut self, id: usize, frame: Hear) -> Checked {
         match frame {
+            Hear::Stored(_) | Hear::AuditedClasses(_) => unreachable!("no class is audited"),
             Hear::Materialized(frame) => {
                 let named_at = self.history.messages.len();
                 let record = &mut self.history.processes[frame.process as usize];

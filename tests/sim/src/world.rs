@@ -242,7 +242,7 @@ impl World {
             Effect::Stop { launch } => {
                 launches.entry(launch).and_modify(|launch| launch.stopped = true);
             }
-            Effect::Trunk { healthy: true, .. } | Effect::Refused(_) => {}
+            Effect::Trunk { healthy: true, .. } | Effect::Refused(_) | Effect::Postings => {}
             Effect::Trunk { .. } => self.history.calm_since = None,
         }
         Ok(())

@@ -157,6 +157,14 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::Class(class), "dir") => class.dir = field.text("\"/srv/app\"")?.into(),
         (Kind::Class(class), "run_as") => class.run_as = field.text("\"nobody\"")?.into(),
         (Kind::Class(class), "call") => class.call = field.patterns()?,
+        (Kind::Class(class), "audited") => class.audited = field.flag()?,
+        (Kind::Class(class), "max_attempts") => class.max_attempts = Some(field.count()?),
+        (Kind::Class(class), "lease") => class.lease_ms = Some(field.millis()?),
+        (Kind::Class(class), "retry_delay") => class.retry_delay_ms = Some(field.millis()?),
+        (Kind::Class(class), "id_window") => class.id_window_ms = Some(field.millis()?),
+        (Kind::Class(class), "max_age") => class.max_age_ms = Some(field.millis()?),
+        (Kind::Class(class), "max_bytes") => class.max_bytes = Some(field.bytes()?),
+        (Kind::Class(class), "audit_replies") => class.audit_replies = field.flag()?,
         (Kind::Class(class), "enabled") => class.disabled = !field.flag()?,
         (Kind::Lid(lid), "nodes") => lid.nodes = field.places()?,
         (Kind::Lid(lid), "enabled") => lid.disabled = !field.flag()?,
@@ -170,6 +178,7 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::Nad(nad), "enabled") => nad.disabled = !field.flag()?,
         (Kind::User(user), "call") => user.call = field.patterns()?,
         (Kind::User(user), "serve") => user.serve = field.patterns()?,
+        (Kind::User(user), "replay") => user.replay = field.patterns()?,
         (Kind::User(user), "observe") => user.observe = field.flag()?,
         (Kind::User(user), "admin") => user.admin = field.flag()?,
         (Kind::User(user), "enabled") => user.disabled = !field.flag()?,
@@ -206,6 +215,12 @@ pub(crate) fn mode(text: &str) -> Result<Mode, String> {
     found.map(|&(_, mode)| mode).ok_or_else(|| {
         format!("{text:?} is not a mode; {}", suggest(&wanted, &MODES.map(|(name, _)| name)))
     })
+}
+
+/// Reads a number of bytes.
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    let size = text.parse::<bytesize::ByteSize>().map(|size| size.0);
+    size.map_err(|_| format!("{text:?} is not a size; write one such as 64MiB or 4GiB"))
 }
 
 /// Reads an access code.
@@ -306,6 +321,12 @@ impl Entry<'_> {
 
     fn millis(&self) -> Result<u64, Flaw> {
         self.parsed(duration::millis, "\"60s\", with a unit such as ms, s, m or h")
+    }
+
+    fn bytes(&self) -> Result<u64, Flaw> {
+        let number =
+            self.value.as_integer().and_then(|n| u64::from_str_radix(n.as_str(), n.radix()).ok());
+        number.map_or_else(|| self.parsed(size, "\"4GiB\""), Ok)
     }
 
     fn flag(&self) -> Result<bool, Flaw> {

@@ -44,6 +44,14 @@ fn list(key: &'static str, value: &[String]) -> Field {
     field(key, value, !value.is_empty())
 }
 
+/// A size, exactly, in the largest unit that divides it.
+fn spell_size(bytes: u64) -> String {
+    let units = [(30, "GiB"), (20, "MiB"), (10, "KiB")];
+    let (shift, unit) =
+        units.into_iter().find(|(shift, _)| bytes.trailing_zeros() >= *shift).unwrap_or((0, "B"));
+    format!("{}{unit}", bytes >> shift)
+}
+
 fn enabled(disabled: bool) -> Field {
     field("enabled", !disabled, disabled)
 }
@@ -79,6 +87,7 @@ impl Shown {
                 let fields = vec![
                     list("call", &user.call),
                     list("serve", &user.serve),
+                    list("replay", &user.replay),
                     field("observe", user.observe, user.observe),
                     field("admin", user.admin, user.admin),
                     enabled(user.disabled),
@@ -100,6 +109,18 @@ impl Shown {
                     text("dir", &class.dir),
                     text("run_as", &class.run_as),
                     list("call", &class.call),
+                    field("audited", class.audited, class.audited),
+                    field("max_attempts", class.most_attempts(), class.max_attempts.is_some()),
+                    field("lease", spell(class.lease()), class.lease_ms.is_some()),
+                    field(
+                        "retry_delay",
+                        spell(class.retry_delay()),
+                        class.retry_delay_ms.is_some(),
+                    ),
+                    field("id_window", spell(class.id_window()), class.id_window_ms.is_some()),
+                    field("max_age", spell(class.max_age()), class.max_age_ms.is_some()),
+                    field("max_bytes", spell_size(class.most_bytes()), class.max_bytes.is_some()),
+                    field("audit_replies", class.audit_replies, class.audit_replies),
                     enabled(class.disabled),
                 ];
                 ("class", &class.name, fields)

@@ -139,6 +139,14 @@ fn an_export_reads_back_without_what_nodes_register() {
         dir: "/srv".into(),
         run_as: "Nobody".into(),
         call: strings(["a*"]),
+        audited: true,
+        max_attempts: Some(3),
+        lease_ms: Some(1),
+        retry_delay_ms: Some(7_200_000),
+        id_window_ms: Some(86_400_000),
+        max_age_ms: Some(61_000),
+        max_bytes: Some(5000),
+        audit_replies: true,
     };
     let nad = |name: &str, address: &str| Nad {
         name: name.into(),
@@ -159,6 +167,7 @@ fn an_export_reads_back_without_what_nodes_register() {
             name: "anonymous".into(),
             call: strings(["*"]),
             serve: strings(["a"]),
+            replay: strings(["b"]),
             observe: true,
             admin: true,
             disabled: true,

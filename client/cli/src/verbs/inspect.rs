@@ -69,6 +69,7 @@ pub(super) fn status_json(status: &StatusResponse) -> Value {
         "cluster_id": status.cluster_id,
         "node": status.node,
         "leader": Some(&status.leader).filter(|leader| !leader.is_empty()),
+        "journal_leader": Some(&status.journal_leader).filter(|leader| !leader.is_empty()),
         "quorum": has_quorum(status),
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
     })
@@ -93,11 +94,16 @@ pub(super) fn role(node: &NodeStatus, status: &StatusResponse) -> &'static str {
 fn status_text(status: &StatusResponse) -> String {
     let (up, all) = voters(status);
     let health = if has_quorum(status) {
-        format!("{} leads, and {up} of {all} voters are up", status.leader)
+        let journal = match status.journal_leader.as_str() {
+            "" => "; the journal has no leader".into(),
+            same if same == status.leader => String::new(),
+            other => format!("; {other} leads the journal"),
+        };
+        format!("{} leads, and {up} of {all} voters are up{journal}", status.leader)
     } else {
         let why = if up * 2 > all { ", and an election is under way" } else { "" };
         format!(
-            "no quorum: {up} of {all} voters are up{why}; messages flow, but the tables cannot change"
+            "no quorum: {up} of {all} voters are up{why}; messages flow, but the tables cannot change, and audited messages wait"
         )
     };
     let rows = status.nodes.iter().map(|node| {

@@ -66,7 +66,7 @@ pub(super) async fn send(
                 let prompt = sent.at.elapsed() < timeout / 8;
                 window = (if prompt { window + 1 } else { window - 1 }).clamp(1, WINDOW_MAX);
                 match &result {
-                    Ok(receipt) => takers += &(one_line(receipt.process()) + "\n"),
+                    Ok(receipt) => takers += &(taker(receipt) + "\n"),
                     Err(_) => reading = false,
                 }
                 tally.count(result.err());
@@ -92,6 +92,11 @@ pub(super) async fn send(
         tally.count(unsent);
     }
     Ok(tally.outcome()?)
+}
+
+/// Who took a message, or its number in the journal.
+pub(super) fn taker(receipt: &Receipt) -> String {
+    receipt.sequence().map_or_else(|| one_line(receipt.process()), |sequence| sequence.to_string())
 }
 
 pub(super) fn interrupted() -> Failure {

@@ -9,7 +9,7 @@ use trunkline_proto::{name::SpecificName, v1::Failure};
 use super::lines;
 use crate::{
     Connect, Signals, Usage, duration, input,
-    output::{self, one_line},
+    output::{self, note, one_line},
 };
 
 /// How to send, for calls and one-way messages alike.
@@ -27,11 +27,31 @@ struct Terms {
     /// Add a header; may be repeated
     #[arg(short = 'H', long = "header", value_name = "KEY=VALUE", value_parser = super::pair)]
     headers: Vec<(String, String)>,
+    /// For an audited class: if this id has been sent lately, get that message's result instead
+    #[arg(long, value_parser = label)]
+    id: Option<String>,
+    /// For an audited class: messages that share this are worked one at a time, in order
+    #[arg(long, value_name = "KEY", value_parser = label)]
+    order_key: Option<String>,
+}
+
+fn label(text: &str) -> Result<String, &'static str> {
+    let fits = (1..=128).contains(&text.len()) && !text.contains(char::is_control);
+    fits.then(|| text.into()).ok_or("use 1 to 128 bytes, with no control characters")
 }
 
 impl Terms {
+    /// Says so if the class has ignored what only an audited one heeds.
+    fn warn_unless_audited(&self, sequence: Option<u64>) {
+        if sequence.is_none() && (self.id.is_some() || self.order_key.is_some()) {
+            note("warning: the class is not audited, so --id and --order-key had no effect");
+        }
+    }
+
     fn on<T>(&self, message: Outgoing<T>) -> Outgoing<T> {
         let message = message.timeout(self.timeout).retry(self.retry).headers(self.headers.clone());
+        let message = self.id.iter().fold(message, Outgoing::id);
+        let message = self.order_key.iter().fold(message, Outgoing::key);
         if self.no_wait { message.no_wait() } else { message }
     }
 }
@@ -90,6 +110,7 @@ impl Call {
         let client = self.connect.client().await?;
         let body = body(self.message.body, &client).await?;
         let reply = result(self.terms.on(client.call(self.message.to, body))).await?;
+        self.terms.warn_unless_audited(reply.sequence);
         output::body(&reply.body).await
     }
 }
@@ -99,7 +120,7 @@ pub struct Send {
     #[command(flatten)]
     message: Message,
     /// Send each line of standard input as a message, without waiting for the one before
-    #[arg(long, conflicts_with = "body")]
+    #[arg(long, conflicts_with_all = ["body", "id"])]
     lines: bool,
     /// If a message to one process fails, fail the sequenced ones behind it, so that it sees no gap
     #[arg(long, conflicts_with_all = ["marker", "retry"])]
@@ -129,7 +150,11 @@ impl Send {
             return lines::send(message, client.max_body_bytes(), self.terms.timeout).await;
         }
         let receipt = result(message(body(argument, &client).await?)).await?;
-        output::line(one_line(receipt.process())).await
+        self.terms.warn_unless_audited(receipt.sequence());
+        if receipt.is_repeated() {
+            note("that id was stored before, and this is its sequence number");
+        }
+        output::line(lines::taker(&receipt)).await
     }
 }
 

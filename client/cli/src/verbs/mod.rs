@@ -1,13 +1,16 @@
 //! The verbs, with the help that introduces each.
 
+mod backup;
 mod debug;
 mod inspect;
+mod journal;
 mod lines;
 mod member;
 mod message;
 mod nad;
 mod operations;
 mod pipe;
+mod queue;
 mod rows;
 mod serve;
 mod tables;
@@ -39,9 +42,12 @@ Exit codes:
     Call(message::Call),
 
     /// Send a one-way message, and print the name of the process that took it
+    ///
+    /// If the class is audited, it prints the message's sequence number, once a quorum has stored it.
     #[command(after_help = "\
 Examples:
   trunkline send mailer 'build 41 is done'
+  trunkline send orders 'tea' --id order-17 --order-key ann
   trunkline send indexer --lines < urls.txt
   trunkline send ledger@n2/7/31 --lines --sequenced < entries.txt
 
@@ -122,6 +128,22 @@ Examples:
   trunkline class list
   trunkline class disable upper")]
     Class(rows::Noun<rows::NewClass>),
+
+    /// Look at and repair the unfinished messages of audited classes
+    #[command(after_help = "\
+Examples:
+  trunkline queue
+  trunkline queue peek orders --parked
+  trunkline queue retry orders 17
+  trunkline queue divert orders orders-spare")]
+    Queue(queue::Queues),
+
+    /// Read the history of an audited class
+    #[command(after_help = "\
+Examples:
+  trunkline journal replay orders --since 1h
+  trunkline journal replay orders --from 41 --follow -o json")]
+    Journal(journal::Journal),
 
     /// Manage LIDs (logical ids): named groups of nodes, as in `call upper@gpu`
     ///
@@ -228,6 +250,16 @@ A file with every key:
   call = ["lower"]                  # what its processes may send to
   enabled = true                    # for LIDs, NADs and users too
 
+  [class.orders]
+  audited = true
+  max_attempts = 5
+  lease = "30s"
+  retry_delay = "500ms"
+  id_window = "10m"
+  max_age = "7d"
+  max_bytes = "4GiB"
+  audit_replies = false
+
   [nad.n1-spare]
   node = "n1"
   address = "10.1.0.1:7500"         # a node fills it in for its own, n1-1, n1-2...
@@ -240,6 +272,7 @@ A file with every key:
   [user.ann]                        # [user.anonymous] is anybody with no credential
   call = ["upper", "report-*"]
   serve = []
+  replay = ["orders"]
   observe = true
   admin = false"#)]
     Apply(tables::Apply),
@@ -277,20 +310,21 @@ Examples:
   trunkline import maa=nadt-maa.txt mbb=nadt-mbb.txt --apply")]
     Import(tables::Import),
 
-    /// Save the tables in a file
+    /// Save the tables and the journal in a file
     ///
-    /// The file holds the variables of classes, which may be secret, but not the cluster key.
+    /// The file holds messages and the variables of classes, which may be secret, but not the key.
     #[command(after_help = "Example:\n  trunkline backup tables.backup")]
-    Backup(operations::Backup),
+    Backup(backup::Backup),
 
     /// Load a backup into a running cluster, all at once or not at all
     ///
     /// LIDs, classes and users become those of the backup. The cluster keeps its own members; the
-    /// backup's other nodes are awaited, and get their rows when they join.
+    /// backup's other nodes are awaited, and get their rows when they join. An audited class gets
+    /// the backup's messages unless it has had some here.
     #[command(
         after_help = "Examples:\n  trunkline restore tables.backup --dry-run\n  trunkline restore tables.backup"
     )]
-    Restore(operations::Restore),
+    Restore(backup::Restore),
 }
 
 impl Verb {
@@ -312,6 +346,8 @@ impl Verb {
             Self::Stop(verb) => verb.run().await,
             Self::Host(verb) => verb.run().await,
             Self::Class(noun) => rows::run(noun).await,
+            Self::Queue(noun) => noun.run().await,
+            Self::Journal(noun) => noun.run().await,
             Self::Lid(noun) => rows::run(noun).await,
             Self::Nad(noun) => noun.run().await,
             Self::User(noun) => noun.run().await,
@@ -415,6 +451,6 @@ mod tests {
         let command = Command::command();
         let help = command.find_subcommand("apply").unwrap().get_after_help().unwrap().to_string();
         let file = TableFile::parse("help", help.split_once("key:").unwrap().1.as_bytes());
-        assert_eq!(file.unwrap().rows().count(), 5);
+        assert_eq!(file.unwrap().rows().count(), 6);
     }
 }

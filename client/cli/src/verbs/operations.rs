@@ -1,28 +1,20 @@
-//! `drain`, `backup`, `restore`, `dump`, `events` and `history`: running a cluster.
+//! `drain`, `dump`, `events` and `history`: running a cluster.
 
-use std::{
-    fs::File,
-    io::{self, IsTerminal, Write},
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use serde_json::{Map, Value, json};
 use trunkline_proto::{
     name,
-    v1::{DrainRequest, Event, EventsRequest, ProcessStatus, RestoreRequest, Revision},
+    v1::{DrainRequest, Event, EventsRequest, ProcessStatus, Revision},
 };
 
 use super::{
     inspect::{process_json, status_json, warn_of},
     nad::path_json,
-    tables::{read, show},
 };
 use crate::{
-    Connect, Usage,
-    admin::Refusal,
-    duration,
+    Connect, duration,
     output::{self, Format, Table, note, one_line},
     tables::{self, Shown},
 };
@@ -63,83 +55,6 @@ impl Drain {
             );
         }
         output::line(text).await
-    }
-}
-
-#[derive(clap::Args)]
-pub struct Backup {
-    /// The file to write, or - for standard output
-    file: PathBuf,
-    /// Save the asked node's own copy, which needs no quorum but may be out of date
-    #[arg(long)]
-    local: bool,
-    #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connect: Connect,
-}
-
-impl Backup {
-    pub(crate) async fn run(self) -> Result<()> {
-        let piped = self.file == Path::new("-");
-        if piped && io::stdout().is_terminal() {
-            bail!(Usage("a backup is not text; name a file, or redirect the output".into()));
-        }
-        let saved = self.connect.admin().await?.backup(self.local).await?;
-        if piped {
-            return output::write(saved.backup).await;
-        }
-        let (file, revision) = (self.file.display().to_string(), saved.revision);
-        replace(&self.file, &saved.backup).with_context(|| format!("cannot write {file}"))?;
-        if self.format.is_json() {
-            let object = json!({ "file": file, "revision": revision, "bytes": saved.backup.len() });
-            return output::line(format!("{object:#}")).await;
-        }
-        output::line(one_line(&format!("saved revision {revision} in {file}"))).await
-    }
-}
-
-/// Writes a private file, whole or not at all, so that a failure spares the last backup.
-fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    if path.metadata().is_ok_and(|found| !found.is_file()) {
-        return Err(io::Error::other("it is not a plain file; name one, or - for standard output"));
-    }
-    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-    let directory = File::open(folder)?;
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(bytes)?;
-    draft.as_file().sync_all()?;
-    draft.persist(path)?;
-    directory.sync_all()
-}
-
-#[derive(clap::Args)]
-pub struct Restore {
-    /// What `trunkline backup` wrote, or - for standard input
-    file: PathBuf,
-    /// Go ahead even if that changes or removes LIDs, classes or users that the cluster has
-    #[arg(long, alias = "force")]
-    replace: bool,
-    /// Show what would change, and change nothing
-    #[arg(long)]
-    dry_run: bool,
-    #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    connect: Connect,
-}
-
-impl Restore {
-    pub(crate) async fn run(self) -> Result<()> {
-        let (name, backup) = read(&self.file, "a backup").await?;
-        let (backup, replace, dry_run) = (backup.into(), self.replace, self.dry_run);
-        let request = RestoreRequest { backup, replace, dry_run, ..RestoreRequest::default() };
-        let applied = self.connect.admin().await?.restore(request).await;
-        let applied = applied.map_err(|error| match error.is::<Refusal>() {
-            true => error.context(format!("cannot restore {name}")),
-            false => error,
-        })?;
-        show(&applied, dry_run, &self.format).await
     }
 }
 
@@ -193,8 +108,10 @@ pub struct Events {
     connect: Connect,
 }
 
-const KINDS: &[&str] =
-    &["node", "leader", "member", "trunk", "path", "table", "process", "drain", "admin", "refusal"];
+const KINDS: &[&str] = &[
+    "node", "leader", "member", "trunk", "path", "table", "process", "drain", "queue", "admin",
+    "refusal",
+];
 
 impl Events {
     const POLL: Duration = Duration::from_millis(250);

@@ -138,6 +138,8 @@ pub(super) fn state(disabled: bool) -> String {
     if disabled { "disabled" } else { "enabled" }.into()
 }
 
+const AUDITED: &str = "Audited classes";
+
 #[derive(Args)]
 #[command(after_help = "\
 Modes:
@@ -188,6 +190,30 @@ pub struct NewClass {
     /// The classes that its processes may send to; * stands for any run of characters [default: none]
     #[arg(long, value_name = "PATTERN,...", value_delimiter = ',')]
     call: Vec<String>,
+    /// Store its messages, and deliver each until a worker finishes it
+    #[arg(long, help_heading = AUDITED)]
+    audited: bool,
+    /// Park a message that has failed this often [default: 5]
+    #[arg(long, value_name = "N", help_heading = AUDITED)]
+    max_attempts: Option<u32>,
+    /// Count an attempt as failed if its worker holds it this long [default: 30s]
+    #[arg(long, value_name = "TIME", value_parser = duration::millis, help_heading = AUDITED)]
+    lease: Option<u64>,
+    /// Wait this long after a message's first failure, and twice as long after the next [default: 500ms]
+    #[arg(long, value_name = "TIME", value_parser = duration::millis, help_heading = AUDITED)]
+    retry_delay: Option<u64>,
+    /// Recognize a repeated --id for this long [default: 10m]
+    #[arg(long, value_name = "TIME", value_parser = duration::millis, help_heading = AUDITED)]
+    id_window: Option<u64>,
+    /// Keep finished messages for this long [default: 7d]
+    #[arg(long, value_name = "TIME", value_parser = duration::millis, help_heading = AUDITED)]
+    max_age: Option<u64>,
+    /// Keep this much; when all of it is unfinished, refuse new messages [default: 4GiB]
+    #[arg(long, value_name = "SIZE", value_parser = tables::size, help_heading = AUDITED)]
+    max_bytes: Option<u64>,
+    /// Keep the workers' replies in the history too
+    #[arg(long, help_heading = AUDITED)]
+    audit_replies: bool,
     #[arg(hide = true, value_name = "CMD", value_parser = super::stray_command)]
     _stray: Vec<String>,
     /// The command and its arguments; leave it out if you start the processes yourself
@@ -215,6 +241,14 @@ impl NewRow for NewClass {
             dir: self.dir.unwrap_or_default(),
             run_as: self.run_as.unwrap_or_default(),
             call: self.call,
+            audited: self.audited,
+            max_attempts: self.max_attempts,
+            lease_ms: self.lease,
+            retry_delay_ms: self.retry_delay,
+            id_window_ms: self.id_window,
+            max_age_ms: self.max_age,
+            max_bytes: self.max_bytes,
+            audit_replies: self.audit_replies,
         })
     }
 
@@ -224,7 +258,8 @@ impl NewRow for NewClass {
             [
                 class.name.clone(),
                 state(class.disabled),
-                tables::mode_name(class.mode()).into(),
+                tables::mode_name(class.mode()).to_owned()
+                    + if class.audited { ",audited" } else { "" },
                 if class.on.is_empty() { "*".into() } else { class.on.clone() },
                 class.most().to_string(),
                 shell_words(&class.command),

@@ -232,6 +232,9 @@ pub(super) struct NewUser {
     /// The classes that the user may be a worker of
     #[arg(long, value_name = "PATTERN,...", value_delimiter = ',')]
     serve: Vec<String>,
+    /// The audited classes whose messages the user may read; --serve allows that too
+    #[arg(long, value_name = "PATTERN,...", value_delimiter = ',')]
+    replay: Vec<String>,
     /// Let the user look at the cluster, but not at messages
     #[arg(long)]
     observe: bool,
@@ -242,7 +245,7 @@ pub(super) struct NewUser {
 
 /// A user's rights, in a line.
 fn rights(user: &User) -> String {
-    let patterns = [("call", &user.call), ("serve", &user.serve)];
+    let patterns = [("call", &user.call), ("serve", &user.serve), ("replay", &user.replay)];
     let patterns = patterns.into_iter().filter(|(_, list)| !list.is_empty());
     let flags = [("observe", user.observe), ("admin", user.admin)];
     let rights = (patterns.map(|(right, list)| format!("{right}={}", list.join(","))))
@@ -255,8 +258,8 @@ impl NewRow for NewUser {
     const EMPTY: &str = "no users; add one, as with `trunkline user add ann --call upper`";
 
     fn row(self) -> Kind {
-        let Self { name, call, serve, observe, admin } = self;
-        Kind::User(User { name, call, serve, observe, admin, disabled: false })
+        let Self { name, call, serve, replay, observe, admin } = self;
+        Kind::User(User { name, call, serve, replay, observe, admin, disabled: false })
     }
 
     async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)> {

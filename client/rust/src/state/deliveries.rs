@@ -13,7 +13,7 @@ use std::{
 
 use trunkline_proto::{
     DEFAULT_TIMEOUT,
-    v1::{Deliver, Offer, Refuse, Reply, client_frame::Kind},
+    v1::{Deliver, Extend, Offer, Refuse, Reply, client_frame::Kind},
 };
 
 use super::{OpKey, State, Waiters, clipped};
@@ -281,6 +281,14 @@ impl State {
         };
         self.outbox.push(frame);
         true
+    }
+
+    pub(crate) fn extend(&mut self, claim: Claim, lease_ms: u32) {
+        let is_unanswered =
+            |id: &u64| claim.epoch == self.epoch && self.deliveries.contains_key(id);
+        if let Some(delivery) = claim.delivery.filter(is_unanswered) {
+            self.outbox.push_urgent(Kind::Extend(Extend { delivery, lease_ms }));
+        }
     }
 
     /// Says whether the answer must carry the slot's offer.

@@ -41,7 +41,8 @@ pub(crate) struct Shared(Mutex<State>);
 
 impl Shared {
     pub(crate) fn new(reconnects: bool) -> Self {
-        Self(Mutex::new(State { reconnects, ..State::default() }))
+        let id_prefix = uuid::Uuid::new_v4().simple().to_string().split_off(12);
+        Self(Mutex::new(State { reconnects, id_prefix, ..State::default() }))
     }
 
     /// Runs `change` under the lock, and then wakes whoever it has given something to do.
@@ -70,6 +71,10 @@ pub(crate) struct State {
     epoch: u64,
     /// The limits of the latest node.
     welcome: Welcome,
+    /// With a request's number, this is the id of an audited message that has no other.
+    id_prefix: String,
+    /// The audited classes, sorted, as the latest node has them.
+    audited: Vec<String>,
     outbox: Outbox,
     ops: SlotMap<OpKey, Op>,
     processes: FxHashMap<u32, Entry>,
@@ -112,7 +117,7 @@ impl State {
             return;
         }
         self.link = Link::Up(Box::new(transport));
-        self.welcome = welcome;
+        (self.welcome, self.audited) = (welcome, Vec::new());
         self.paused_until = None;
         self.process_numbers().into_iter().for_each(|process| self.attach(process));
     }
@@ -184,7 +189,12 @@ impl State {
                 }
                 Kind::Answered(answers) => answers.for_each(|answered| {
                     let (body, headers, process) = (answered.body, answered.headers, answered.by);
-                    let reply = Reply { body, headers, process };
+                    let reply = Reply {
+                        body,
+                        headers,
+                        process,
+                        sequence: Some(answered.sequence).filter(|&n| n > 0),
+                    };
                     self.succeed(OpKey::of(answered.id), Outcome::Answered(reply));
                 }),
                 Kind::Succeeded(succeeded) => {
@@ -193,6 +203,14 @@ impl State {
                         self.succeed(OpKey::of(id), Outcome::Taken(by.clone()));
                     }
                 }
+                Kind::Stored(stored) => {
+                    let mut repeats = stored.repeated.iter().peekable();
+                    for (id, &sequence) in stored.ids.iter().zip(&stored.sequences) {
+                        let repeated = repeats.next_if_eq(&id).is_some();
+                        self.succeed(OpKey::of(*id), Outcome::Stored { sequence, repeated });
+                    }
+                }
+                Kind::AuditedClasses(list) => self.audited = list.classes,
                 Kind::Failed(failed) => {
                     let error = failed.failure.unwrap_or_default().into();
                     self.attempt_failed(OpKey::of(failed.id), error);

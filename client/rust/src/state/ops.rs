@@ -44,6 +44,10 @@ impl OpKey {
 pub(crate) enum Outcome {
     Answered(Reply),
     Taken(Arc<str>),
+    Stored {
+        sequence: u64,
+        repeated: bool,
+    },
     /// The connection keeps the request's place in the slab, and so its number.
     Opened(u64),
 }
@@ -182,6 +186,16 @@ impl State {
         let entry = self.running(process)?;
         let to = match frame {
             Kind::Send(send) => {
+                if send
+                    .label
+                    .as_ref()
+                    .is_some_and(|label| label.id.len() + label.key.len() > 2 * ADDRESS_BYTES)
+                {
+                    return Err(Error::refused(
+                        Disposition::MessageTooLong,
+                        "the id or the key is too long; shorten it",
+                    ));
+                }
                 entry.paths.check(send)?;
                 self.check_size(&send.body, &send.headers)?;
                 &send.to
@@ -390,16 +404,28 @@ impl State {
         keys
     }
 
+    /// Whether it is for the journal, which knows it by its id.
+    fn is_safe_to_repeat(&self, op: &Op) -> bool {
+        let Some(send) = op.send().filter(|send| send.connect.is_none()) else { return false };
+        let is_audited = |class| self.audited.binary_search(&class).is_ok();
+        let runs = self.processes.get(&op.process).is_some_and(|entry| entry.is_running());
+        runs && !op.rescinded
+            && matches!(send.to.parse(), Ok(Address::Generic { class, .. }) if is_audited(class.clone()))
+    }
+
     /// Sorts out the requests of a broken stream: fails them, or holds them for the next.
     pub(super) fn recall_ops(&mut self, cause: &str) {
+        let message = format!("{cause}; the work may have run, so repeat it only if that is safe");
+        let lost = Error::new(Disposition::TransmissionError, Delivered::Unknown, message);
         // Unsent ones are queued again oldest first, so that they keep their order.
-        let unsent = self.pending_ops(|op| op.stage != Stage::Sent);
+        let unsent = self.pending_ops(|op| op.stage != Stage::Sent || self.is_safe_to_repeat(op));
         for &key in &unsent {
+            if self.ops[key].stage == Stage::Sent {
+                self.ops[key].last_failure = Some(lost.clone().into());
+            }
             self.leave(key, Stage::Held);
             self.enqueue(self.ops[key].process, Item::Op(key));
         }
-        let message = format!("{cause}; the work may have run, so repeat it only if that is safe");
-        let lost = Error::new(Disposition::TransmissionError, Delivered::Unknown, message);
         for key in self.pending_ops(|op| op.stage == Stage::Sent) {
             self.attempt_failed(key, lost.clone());
         }

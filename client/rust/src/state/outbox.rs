@@ -71,7 +71,9 @@ impl Outbox {
 /// About what a frame takes on the wire. For the common ones, that is quicker than the truth.
 fn size(frame: &Kind) -> usize {
     match frame {
-        Kind::Send(send) if send.headers.is_empty() => send.body.len() + send.to.len() + 48,
+        Kind::Send(send) if send.headers.is_empty() && send.label.is_none() => {
+            send.body.len() + send.to.len() + 48
+        }
         Kind::Reply(reply) if reply.headers.is_empty() => reply.body.len() + 48,
         _ => frame.encoded_len(),
     }

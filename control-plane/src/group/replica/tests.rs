@@ -22,7 +22,7 @@ impl Machine for Tape {
         [(1, true)].into()
     }
 
-    fn apply(&mut self, command: &[u8]) -> Result<(), Error> {
+    fn apply(&mut self, command: &bytes::Bytes) -> Result<(), Error> {
         self.text.extend(command);
         Ok(())
     }

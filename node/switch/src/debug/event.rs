@@ -83,6 +83,9 @@ pub(super) fn from_client(kind: &client_frame::Kind) -> Vec<(About, Event)> {
             let event = new("refuse", format!("delivery {}", refuse.delivery));
             (Delivery(refuse.delivery), event.failure(Some(&failure)))
         }
+        Kind::Extend(extend) => {
+            (Delivery(extend.delivery), new("extend", format!("delivery {}", extend.delivery)))
+        }
         Kind::Offer(offer) => {
             let event = new("offer", format!("{:+} slots", offer.slots));
             (Process(offer.process), event.flag(offer.open_inbox, "inbox"))
@@ -133,6 +136,12 @@ pub(super) fn from_node(kind: &node_frame::Kind) -> Vec<(About, Event)> {
             };
             return list.ids.iter().map(event).collect();
         }
+        Kind::Stored(list) => {
+            let event = |(&id, sequence)| {
+                (Id(id, true), new("stored", format!("id {id} as {sequence}")).data(None))
+            };
+            return list.ids.iter().zip(&list.sequences).map(event).collect();
+        }
         Kind::Failed(failed) => (
             Id(failed.id, true),
             new("failed", format!("id {}", failed.id)).failure(failed.failure.as_ref()),
@@ -151,7 +160,11 @@ pub(super) fn from_node(kind: &node_frame::Kind) -> Vec<(About, Event)> {
         Kind::Opened(opened) => {
             (Id(opened.id, true), new("opened", format!("with {}", opened.peer)).on(opened.id))
         }
-        Kind::Welcome(_) | Kind::Move(_) | Kind::Materialized(_) | Kind::Stopped(_) => {
+        Kind::Welcome(_)
+        | Kind::AuditedClasses(_)
+        | Kind::Move(_)
+        | Kind::Materialized(_)
+        | Kind::Stopped(_) => {
             return Vec::new();
         }
     }]

@@ -1,5 +1,7 @@
 //! Deliveries: messages that a process has been given and has not answered.
 
+use std::time::{Duration, Instant};
+
 use trunkline_proto::{
     message_size,
     peer::{self as wire, frame::Kind},
@@ -13,6 +15,7 @@ use crate::{
     peer::{HERE, NodeIx},
     process::{Instance, not_attached},
     sorted,
+    timers::Timer,
 };
 
 /// A worker's own words are cut to this many bytes.
@@ -25,6 +28,9 @@ pub(crate) struct Delivery {
     pub(crate) queue: QueueId,
     pub(crate) size: usize,
     pub(crate) one_way: bool,
+    /// For an audited message: its class's lease, and when the present one ends.
+    pub(crate) lease_ms: u32,
+    pub(crate) leased_until: Option<Instant>,
     /// The sender's name and end, if it offers a connection.
     pub(crate) offer: Option<Box<(String, wire::Joint)>>,
 }
@@ -56,6 +62,7 @@ impl Switch {
             one_way,
             order,
             connect,
+            audit,
             ..
         } = transfer;
         let specific = matches!(queue, QueueId::Inbox(_));
@@ -74,9 +81,22 @@ impl Switch {
 
         let offer = connect.map(|joint| Box::new((from.clone(), *joint)));
         let connect = offer.as_ref().map(|offer| offer.1.terms.clone().unwrap_or_default().into());
-        let record =
-            Delivery { process: instance, op: Some((node, op)), queue, size, one_way, offer };
+        let lease_ms = audit.as_ref().map_or(0, |audit| audit.lease_ms);
+        let (op_key, leased_until) = (Some((node, op)), None);
+        let record = Delivery {
+            process: instance,
+            op: op_key,
+            queue,
+            size,
+            one_way,
+            lease_ms,
+            leased_until,
+            offer,
+        };
         self.destination.deliveries.insert(delivery, record);
+        if audit.is_some() {
+            self.set_lease(delivery, Some(Duration::from_millis(lease_ms.into())));
+        }
         self.destination.awaited.insert((node, op), delivery);
         let frame = api::Deliver {
             delivery,
@@ -85,7 +105,8 @@ impl Switch {
             user,
             body,
             headers,
-            timeout_ms,
+            timeout_ms: if audit.is_some() { lease_ms } else { timeout_ms },
+            audit,
             one_way,
             specific,
             order,
@@ -96,7 +117,11 @@ impl Switch {
     }
 
     /// The delivery that a client answers. None if its process has stopped meanwhile.
-    fn delivery_of(&self, session: SessionId, id: u64) -> Result<Option<&Delivery>, Violation> {
+    pub(crate) fn delivery_of(
+        &self,
+        session: SessionId,
+        id: u64,
+    ) -> Result<Option<&Delivery>, Violation> {
         let Some(delivery) = self.destination.deliveries.get(&id) else { return Ok(None) };
         if self.processes[&delivery.process].session != session {
             return Err(Violation(format!("delivery {id} was not made on this stream")));
@@ -107,6 +132,9 @@ impl Switch {
     /// Takes a delivery off its process's hands. Follow with `make_room`.
     fn settle(&mut self, id: u64) -> Delivery {
         let delivery = self.destination.deliveries.remove(&id).expect("it was just looked up");
+        if let Some(until) = delivery.leased_until {
+            self.timers.clear(until, Timer::Lease(id));
+        }
         if let Some(key) = delivery.op {
             self.destination.awaited.remove(&key);
         }
@@ -233,11 +261,12 @@ impl Switch {
         }
     }
 
-    pub(super) fn cancel_delivery(&mut self, key: OpKey) {
+    pub(crate) fn cancel_delivery(&mut self, key: OpKey) {
         let Some(id) = self.destination.awaited.remove(&key) else { return };
         let Some(delivery) = self.destination.deliveries.get_mut(&id) else { return };
         delivery.op = None;
         let session = self.processes[&delivery.process].session;
+        self.set_lease(id, None);
         self.emit(session, node_frame::Kind::Cancel(api::Cancel { delivery: id }));
     }
 

@@ -128,7 +128,7 @@ impl Field {
         let cluster = match place.take() {
             Some(cluster) => cluster,
             None if kind == Kind::Trunkline => Cluster::trunkline(settings, 3, &[]).await?,
-            None => Cluster::nats(settings, kind == Kind::Jetstream).await?,
+            None => Cluster::nats(settings, (kind == Kind::Jetstream).then_some("")).await?,
         };
         Ok(place.insert(cluster))
     }

@@ -1,5 +1,6 @@
 //! The rows of the report, and the order in which they are measured.
 
+mod audited;
 mod compare;
 mod growth;
 mod start;
@@ -33,6 +34,12 @@ pub(crate) enum Key {
     UnevenP99,
     /// Calls with 64 KiB bodies, 64 in flight, across nodes
     LargeBodies,
+    /// Audited sends a second, 256 in flight and one, beside JetStream with three replicas
+    Audited,
+    /// How long audited sends stop when the journal's leader is killed
+    AuditedFailover,
+    /// Memory and rate with ten million audited messages waiting; one million with --quick
+    AuditedBacklog,
     /// 1,000 and 10,000 processes of the class that is called
     Processes,
     /// 1,000 and 10,000 classes, called in turn
@@ -66,6 +73,10 @@ pub(crate) async fn measure(settings: &Settings, report: &mut Report) {
         eprintln!("[{:3}s] {}", began.elapsed().as_secs(), key.name());
         let lines = match compare::Plan::of(key) {
             Some(plan) => (field.measure(settings, plan).await, &mut report.comparisons),
+            None if key == Key::Audited => {
+                field = compare::Field::default();
+                (audited::compare(settings).await, &mut report.comparisons)
+            }
             None => {
                 field = compare::Field::default();
                 (alone(settings, key).await, &mut report.growth)
@@ -86,6 +97,8 @@ pub(crate) async fn measure(settings: &Settings, report: &mut Report) {
 /// A row in which Trunkline is measured against itself, or against the bare machine.
 async fn alone(settings: &Settings, key: Key) -> Result<Vec<Line>> {
     match key {
+        Key::AuditedFailover => audited::failover(settings).await,
+        Key::AuditedBacklog => audited::backlog(settings).await,
         Key::Connection => growth::connection(settings).await,
         Key::Start => start::measure(settings).await,
         Key::Threads => growth::threads(settings).await,

@@ -1,0 +1,167 @@
+//! The journal as Raft's state machine, and what it shares with its readers.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    ops::Range,
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, OnceLock},
+};
+
+use bytes::Bytes;
+use prost::Message;
+use tokio::sync::watch;
+
+use super::{
+    Ending,
+    files::{FileId, Folder},
+    records::{Command, Image},
+    state::{Receipt, State},
+};
+use crate::{
+    Error,
+    group::{Chores, Machine},
+    lock,
+};
+
+pub(super) type Listener = Box<dyn Fn(&[(String, Range<u64>, Ending)]) + Send + Sync>;
+
+pub(crate) struct Store {
+    /// Held while the disk is written, so only threads that may block take it.
+    state: Mutex<State>,
+    pub(super) folder: Folder,
+    /// Rung for a class when it has something new.
+    bells: Mutex<HashMap<String, watch::Sender<()>>>,
+    /// The classes that have a queue.
+    pub(super) classes: watch::Sender<BTreeSet<String>>,
+    pub(super) members: watch::Sender<BTreeMap<u64, bool>>,
+    pub(super) listener: OnceLock<Listener>,
+    /// While anybody holds a clone of this, no file is removed.
+    pub(super) pin: Arc<()>,
+}
+
+impl Store {
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
+    }
+
+    pub(super) fn bell(&self, class: &str) -> watch::Receiver<()> {
+        lock(&self.bells).entry(class.into()).or_default().subscribe()
+    }
+}
+
+pub(crate) struct JournalMachine {
+    pub(super) store: Arc<Store>,
+    applied: u64,
+    wants_snapshot: bool,
+}
+
+impl JournalMachine {
+    /// A machine with nothing applied. Its files count for nothing until a snapshot names them.
+    pub(super) fn open(directory: &Path) -> Result<Self, Error> {
+        let folder = Folder::open(&directory.join("messages"))?;
+        let store = Store {
+            state: State::new(folder.clone()).into(),
+            folder,
+            bells: Mutex::default(),
+            classes: watch::Sender::default(),
+            members: watch::Sender::default(),
+            listener: OnceLock::new(),
+            pin: Arc::default(),
+        };
+        Ok(Self { store: store.into(), applied: 0, wants_snapshot: false })
+    }
+
+    fn is_pinned(&self) -> bool {
+        Arc::strong_count(&self.store.pin) > 1
+    }
+}
+
+fn publish<T: PartialEq + Clone>(channel: &watch::Sender<T>, value: &T) {
+    if *channel.borrow() != *value {
+        channel.send_replace(value.clone());
+    }
+}
+
+/// A receipt for each step of a command, unless it had been applied before.
+pub(crate) struct Receipts(pub(super) Option<Vec<Receipt>>);
+
+impl Machine for JournalMachine {
+    type Outcome = Receipts;
+
+    const SNAPSHOT_BYTES: usize = 32 << 20;
+    const LOG_FILE_BYTES: u64 = 16 << 20;
+
+    fn applied(&self) -> u64 {
+        self.applied
+    }
+
+    fn members(&self) -> BTreeMap<u64, bool> {
+        self.store.state().image.members.clone()
+    }
+
+    fn apply(&mut self, command: &Bytes) -> Result<Receipts, Error> {
+        let command = Command::decode(command.clone()).map_err(Error::internal)?;
+        self.store.state().apply(command).map(Receipts)
+    }
+
+    fn commit(&mut self, index: u64) -> Result<(), Error> {
+        let (store, mut state) = (&self.store, self.store.state());
+        let news = std::mem::take(&mut state.news);
+        (self.applied, self.wants_snapshot) = (index, !state.disk.dropped.is_empty());
+        publish(&store.members, &state.image.members);
+        if news.everything {
+            publish(&store.classes, &state.image.queues.keys().cloned().collect());
+        }
+        drop(state);
+        if let Some(listener) = store.listener.get().filter(|_| !news.endings.is_empty()) {
+            listener(&news.endings);
+        }
+        let mut bells = lock(&store.bells);
+        if news.everything {
+            bells.retain(|_, bell| bell.send(()).is_ok());
+        }
+        news.touched
+            .iter()
+            .filter_map(|class| bells.get(class))
+            .for_each(|bell| bell.send_replace(()));
+        Ok(())
+    }
+
+    fn snapshot(&self) -> Vec<u8> {
+        self.store.state().image.encode_to_vec()
+    }
+
+    fn restore(&mut self, index: u64, snapshot: &[u8]) -> Result<(), Error> {
+        self.applied = index;
+        self.store.state().restore(Image::decode(snapshot).map_err(Error::internal)?)
+    }
+
+    fn chores(&mut self) -> Option<Box<dyn Chores>> {
+        // A backup pins first and looks at the state after, so it never sees what is taken here.
+        let (pinned, mut state) = (self.is_pinned(), self.store.state());
+        let unsynced = std::mem::take(&mut state.disk.unsynced);
+        let dropped = if pinned { Vec::new() } else { std::mem::take(&mut state.disk.dropped) };
+        self.wants_snapshot &= pinned;
+        Some(Box::new(FileChores { folder: self.store.folder.clone(), unsynced, dropped }))
+    }
+
+    fn wants_snapshot(&self) -> bool {
+        self.wants_snapshot && !self.is_pinned()
+    }
+}
+
+struct FileChores {
+    folder: Folder,
+    unsynced: BTreeSet<FileId>,
+    dropped: Vec<FileId>,
+}
+
+impl Chores for FileChores {
+    fn before(&self) -> Result<(), Error> {
+        self.folder.sync(self.unsynced.iter().copied().filter(|file| !self.dropped.contains(file)))
+    }
+
+    fn after(&self) {
+        self.dropped.iter().for_each(|file| self.folder.remove(*file));
+    }
+}

@@ -1,0 +1,84 @@
+//! Where a reel's records are, and when it begins a new file.
+
+use super::{
+    files::{Disk, FileId, Kind, Record, Span},
+    records::{Mark, Policy, Reel, Segment},
+};
+use crate::Error;
+
+/// Finding a message takes reading about this much.
+pub(super) const MARK_BYTES: u64 = 64 << 10;
+
+/// Retention drops whole files, so it is about this fine, in size and in age.
+const FILES: u64 = 16;
+const FILE_BYTES: (u64, u64) = (4 << 10, 32 << 20);
+
+impl Reel {
+    pub(super) fn file(&self, segment: &Segment) -> FileId {
+        FileId { reel: self.id, start: segment.start }
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.end - segment.start).sum()
+    }
+
+    /// Every file, whole.
+    pub(super) fn spans(&self) -> impl Iterator<Item = Span> {
+        (self.segments.iter()).map(|s| Span { file: self.file(s), from: s.start, to: s.end })
+    }
+
+    /// From an offset to the end of its file, if that is kept.
+    pub(super) fn span_at(&self, offset: u64) -> Option<Span> {
+        let segment = self.segments.get(self.segments.partition_point(|s| s.end <= offset))?;
+        (segment.start <= offset).then(|| Span {
+            file: self.file(segment),
+            from: offset,
+            to: segment.end,
+        })
+    }
+
+    /// The last mark that is `early`, or else the first. Earliness must end somewhere, for good.
+    pub(super) fn last_mark(&self, early: impl Fn(&Mark) -> bool) -> Option<Mark> {
+        let segments = self.segments.partition_point(|s| s.marks.first().is_some_and(&early));
+        let marks = &self.segments.get(segments.saturating_sub(1))?.marks;
+        marks.get(marks.partition_point(early).saturating_sub(1)).copied()
+    }
+
+    /// Gives the record its offset, and writes it. `last` is the class's last message before it.
+    pub(super) fn append(
+        &mut self,
+        record: &mut Record,
+        (last, now): (u64, u64),
+        policy: &Policy,
+        disk: &mut Disk,
+    ) -> Result<(), Error> {
+        let (end, most) = (self.end, (policy.max_bytes / FILES).clamp(FILE_BYTES.0, FILE_BYTES.1));
+        let is_open = |segment: &Segment| {
+            let began = segment.marks.first().map_or(0, |mark| mark.unix_ms);
+            segment.end == end
+                && end - segment.start < most
+                && now - began <= policy.max_age_ms / FILES
+        };
+        if !self.segments.last().is_some_and(is_open) {
+            self.segments.push(Segment { start: end, ..Segment::default() });
+        }
+        let at = self.segments.len() - 1;
+        record.offset = end;
+        disk.put(self.file(&self.segments[at]), record)?;
+        let segment = &mut self.segments[at];
+        if segment.marks.last().is_none_or(|mark| end - mark.offset >= MARK_BYTES) {
+            segment.marks.push(Mark { offset: end, after: last, unix_ms: now });
+        }
+        segment.last_sequence =
+            last.max(if record.kind == Kind::Message { record.sequence } else { 0 });
+        (segment.last_unix_ms, segment.end, self.end) = (now, record.end(), record.end());
+        Ok(())
+    }
+
+    /// Drops the files that are not wanted.
+    pub(super) fn keep(&mut self, disk: &mut Disk, mut wanted: impl FnMut(&Segment) -> bool) {
+        let reel = self.id;
+        let gone = self.segments.extract_if(.., |segment| !wanted(segment));
+        disk.dropped.extend(gone.map(|segment| FileId { reel, start: segment.start }));
+    }
+}
