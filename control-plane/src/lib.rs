@@ -32,6 +32,7 @@ use std::{
 };
 
 pub use error::Error;
+pub use group::RaftStats;
 pub use journal::{Attempt, Courier, Ending, Journal, Room, Round, Storage};
 pub use plane::ControlPlane;
 pub use recovery::recover;

@@ -202,6 +202,11 @@ impl ControlPlane {
         self.0.shared.name_of(*self.journal().group().leader.borrow())
     }
 
+    /// How the tables' Raft group, and the journal's, are doing here.
+    pub fn raft_stats(&self) -> [crate::RaftStats; 2] {
+        [&self.0.shared.group.stats, &self.journal().group().stats].map(|stats| lock(stats).clone())
+    }
+
     /// The remembered revisions above `after`, oldest first.
     pub fn history(&self, after: u64) -> Vec<Revision> {
         self.0.shared.view.borrow().history_after(after)

@@ -2,7 +2,7 @@
 
 use std::{future::poll_fn, sync::Arc, task::Poll};
 
-use axum::{Extension, Router, body::Body, response::Response, routing::post};
+use axum::{Extension, Router, body::Body, http::HeaderMap, response::Response, routing::post};
 use futures_util::{FutureExt, StreamExt, stream};
 use hyper::body::Frame;
 use tokio_util::task::AbortOnDropHandle;
@@ -84,9 +84,22 @@ fn cut_off(node: &Node) -> Failure {
     Failure::new(Disposition::ShuttingDown, Delivered::Unknown, message)
 }
 
-async fn unary_call(Extension(admitted): Extension<Admitted>, body: Body) -> Response {
+/// These are a message's headers as they stand, in gRPC's metadata and in HTTP alike.
+pub(crate) const TRACE_HEADERS: [&str; 2] = ["traceparent", "tracestate"];
+
+async fn unary_call(
+    Extension(admitted): Extension<Admitted>,
+    metadata: HeaderMap,
+    body: Body,
+) -> Response {
     let answer = async {
-        let reply = call(&admitted, messages(&admitted, body).only().await?).await?;
+        let mut request: api::CallRequest = messages(&admitted, body).only().await?;
+        for name in TRACE_HEADERS {
+            if let Some(value) = metadata.get(name).and_then(|value| value.to_str().ok()) {
+                request.headers.entry(name.into()).or_insert_with(|| value.into());
+            }
+        }
+        let reply = call(&admitted, request).await?;
         Ok(admitted.counted(grpc::encoded(&reply))?)
     };
     grpc::unary(answer.await)

@@ -30,7 +30,7 @@ pub(crate) const SMALL_REQUEST_BYTES: usize = 32 << 10;
 pub(crate) const ARRIVES_WITHIN: Duration = Duration::from_secs(60);
 
 /// A flag for compression, and a length.
-const PREFIX_BYTES: usize = 5;
+pub(crate) const PREFIX_BYTES: usize = 5;
 
 /// The largest gRPC message that a client may send.
 pub(crate) fn batch_bytes(limits: &Limits) -> usize {

@@ -1,4 +1,4 @@
-//! The HTTP routes: calls, logins and probes.
+//! The HTTP routes: calls, logins, probes, metrics and the console.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -23,7 +23,8 @@ use trunkline_proto::{
 
 use crate::{
     access::{self, Admitted, Need, Refusal},
-    grpc,
+    attach::TRACE_HEADERS,
+    console, grpc,
     listener::Peer,
     node::{Node, Phase},
 };
@@ -31,14 +32,12 @@ use crate::{
 /// HTTP headers with this prefix are a message's headers, both ways.
 const HEADER_PREFIX: &str = "trunkline-header-";
 
-/// These are a message's headers as they stand.
-const TRACE_HEADERS: [&str; 2] = ["traceparent", "tracestate"];
-
-pub(crate) fn routes(node: &Arc<Node>) -> Router {
+/// `grpc` is the gRPC listener's routes, which the console uses.
+pub(crate) fn routes(node: &Arc<Node>, grpc: Router) -> Router {
     let guarded = |need, handler: MethodRouter<Arc<Node>>| {
         handler.route_layer(from_fn_with_state((node.clone(), need), access::guard_http))
     };
-    // The probes tell nothing, and a prober may know the node by any name.
+    // The probes and files tell nothing, and a prober may know the node by any name.
     let routes = [
         (
             "POST /v1/call/{*address}",
@@ -49,6 +48,13 @@ pub(crate) fn routes(node: &Arc<Node>) -> Router {
             guarded(Need::User, post(call).layer(Extension(OneWay(true)))),
         ),
         ("POST /v1/login", guarded(Need::Nothing, post(login))),
+        ("GET /metrics", guarded(Need::Nearness, get(metrics))),
+        ("GET /", guarded(Need::Nothing, get(console::page))),
+        ("GET /console/{file}", get(console::file)),
+        (
+            "POST /console-rpc/{service}/{method}",
+            guarded(Need::User, post(console::rpc).layer(Extension(grpc))),
+        ),
         ("GET /healthz", get(async || "ok\n")),
         ("GET /readyz", get(ready)),
     ];
@@ -65,6 +71,11 @@ pub(crate) fn routes(node: &Arc<Node>) -> Router {
         .method_not_allowed_fallback(listing(StatusCode::METHOD_NOT_ALLOWED))
         .fallback(listing(StatusCode::NOT_FOUND))
         .with_state(node.clone())
+}
+
+async fn metrics(State(node): State<Arc<Node>>) -> Result<Response, Rejection> {
+    let text = crate::telemetry::metrics::render(&node).await?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }
 
 async fn ready(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
@@ -146,7 +157,7 @@ async fn call(
     Ok(([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], response).into_response())
 }
 
-fn bad_request(message: String) -> Rejection {
+pub(crate) fn bad_request(message: String) -> Rejection {
     let failure = Failure::refused(Disposition::TransmissionError, message);
     Rejection(StatusCode::BAD_REQUEST, Failure { retryable: false, ..failure })
 }

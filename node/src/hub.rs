@@ -6,7 +6,7 @@ use std::{
     future::poll_fn,
     sync::{Arc, Mutex, MutexGuard, Weak},
     task::{Context, Poll, Waker},
-    time::{Duration, Instant},
+    time::{Duration, Instant, UNIX_EPOCH},
 };
 
 use rustc_hash::FxBuildHasher;
@@ -14,7 +14,10 @@ use tokio::{runtime::Handle, sync::Notify};
 use trunkline_proto::{Parcel, v1 as api};
 use trunkline_switch::{Effect, Identity, Link, LinkEnded, SessionId, Switch, Violation};
 
-use crate::launcher::{self, Launcher};
+use crate::{
+    launcher::{self, Launcher},
+    telemetry::Spans,
+};
 
 pub(crate) struct Hub {
     state: Mutex<State>,
@@ -23,6 +26,7 @@ pub(crate) struct Hub {
     /// The switch has messages for the journal.
     pub(crate) postings: Notify,
     pub(crate) launcher: Launcher,
+    spans: Arc<Spans>,
     /// New tables arrive on Raft's thread, and may start commands.
     runtime: Handle,
 }
@@ -37,7 +41,11 @@ struct State {
 }
 
 impl Hub {
-    pub(crate) fn new(config: trunkline_switch::Config, launching: launcher::Config) -> Arc<Self> {
+    pub(crate) fn new(
+        config: trunkline_switch::Config,
+        launching: launcher::Config,
+        spans: Arc<Spans>,
+    ) -> Arc<Self> {
         Arc::new_cyclic(|hub: &Weak<Self>| {
             let hub = hub.clone();
             let launcher = Launcher::new(launching, move |launch, report| {
@@ -57,6 +65,7 @@ impl Hub {
                 earlier: Notify::new(),
                 postings: Notify::new(),
                 launcher,
+                spans,
                 runtime: Handle::current(),
             }
         })
@@ -101,6 +110,7 @@ impl Hub {
                 self.launcher.start(launch, class);
             }
             Effect::Stop { launch } => self.launcher.stop(launch),
+            Effect::Span(span) => self.spans.record(*span),
             Effect::Postings => self.postings.notify_one(),
             Effect::Refused(failure) => crate::access::refused(format_args!("a frame: {failure}")),
             Effect::Trunk { node, news, healthy: true } => {
@@ -116,7 +126,9 @@ impl Hub {
     pub(crate) async fn keep_time(self: Arc<Self>) {
         loop {
             let due = self.with_state(|state| {
-                state.switch.tick(Instant::now());
+                let (now, unix) = (Instant::now(), UNIX_EPOCH.elapsed().unwrap_or_default());
+                state.switch.set_clock(now, unix.as_micros() as u64);
+                state.switch.tick(now);
                 state.sleeping_until = state.switch.wake_at();
                 state.sleeping_until
             });

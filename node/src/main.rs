@@ -2,8 +2,8 @@
 
 mod access;
 mod attach;
+mod console;
 mod drain;
-mod events;
 mod grpc;
 mod http;
 mod hub;
@@ -17,6 +17,7 @@ mod recover;
 mod run;
 mod security;
 mod settings;
+mod telemetry;
 mod trunks;
 
 use std::{io::Write, process::ExitCode};

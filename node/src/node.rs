@@ -7,7 +7,7 @@ use trunkline_control_plane::ControlPlane;
 use trunkline_proto::v1::{Disposition, DrainResponse, Failure};
 use trunkline_switch::Limits;
 
-use crate::{access::Access, events::Events, hub::Hub, security::Security, trunks::Records};
+use crate::{access::Access, hub::Hub, security::Security, telemetry::Telemetry, trunks::Records};
 
 /// How long a request waits for a node that is starting, before it is sent elsewhere.
 const STARTING_PATIENCE: Duration = Duration::from_secs(1);
@@ -33,7 +33,7 @@ pub(crate) struct Node {
     /// There is no switch until the node has joined, and so has an incarnation.
     pub(crate) hub: SetOnce<Arc<Hub>>,
     pub(crate) phase: watch::Sender<Phase>,
-    pub(crate) events: Events,
+    pub(crate) telemetry: Telemetry,
     pub(crate) paths: Records,
     /// How it was started, in words.
     pub(crate) settings: String,

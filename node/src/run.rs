@@ -23,7 +23,6 @@ use crate::{
     access::{self, Access},
     attach,
     drain::drain,
-    events::Events,
     grpc::SMALL_REQUEST_BYTES,
     http,
     hub::Hub,
@@ -32,6 +31,7 @@ use crate::{
     node::{Node, Phase},
     security::{Audience, Reloader, Security, Sources},
     settings::{self, Settings},
+    telemetry::{self, Telemetry},
     trunks,
 };
 
@@ -44,7 +44,9 @@ const FAREWELL: Duration = Duration::from_millis(50);
 pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let files = settings::open_files();
     let (limits, capacity) = (settings.limits(files)?, settings.capacity(files));
-    let events = Events::start_logging(&settings.name);
+    let sampling = telemetry::sampling(settings.trace_rate)?;
+    let (telemetry, exporter) =
+        Telemetry::start(&settings.name, &settings.log, settings.log_format)?;
     let mut signals = Signals::catch()?;
     let (security, reloader) = security(&settings)?;
     let listen = Listener::bind("--listen", &settings.listen, Audience::Grpc).await?;
@@ -83,7 +85,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         plane,
         hub: SetOnce::new(),
         phase: watch::Sender::new(Phase::Starting),
-        events,
+        telemetry,
         paths: trunks::Records::default(),
         drain_timeout: settings.drain_timeout,
         drain: SetOnce::new(),
@@ -93,7 +95,8 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
     let health = HealthReporter::new();
     health.set_service_status("", ServingStatus::NotServing).await;
-    let mut listeners = vec![(listen, client_routes(&node, &health)?), (http, http::routes(&node))];
+    let grpc = client_routes(&node, &health)?;
+    let mut listeners = vec![(http, http::routes(&node, grpc.clone())), (listen, grpc)];
     for nad in nads {
         let routes = Routes::new(trunks::service(&node)).add_service(inspect::service(&node));
         listeners.push((nad, node.plane.peer_routes(routes).prepare().into_axum_router()));
@@ -109,7 +112,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     }
 
     let serving = async {
-        start(&node, launching, &mut tasks).await?;
+        start(&node, sampling, launching, &mut tasks).await?;
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
         tracing::info!(event = "node", "{} is {banner}", node.name);
@@ -133,6 +136,9 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         tasks.shutdown().await;
         _ = node.drained.set(report);
         tokio::time::sleep(FAREWELL).await;
+        if let Some(exporter) = exporter {
+            exporter.finish().await;
+        }
     };
     tokio::select! {
         () = stop => {}
@@ -216,6 +222,7 @@ fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Ro
 /// Joins the cluster, and brings up the switch and its trunks.
 async fn start(
     node: &Arc<Node>,
+    sampling: trunkline_switch::Sampling,
     launching: launcher::Config,
     tasks: &mut JoinSet<()>,
 ) -> anyhow::Result<()> {
@@ -224,7 +231,8 @@ async fn start(
     let limits = node.limits.clone();
     let config =
         trunkline_switch::Config { node: node.name.clone(), incarnation, cluster_id, limits };
-    let hub = Hub::new(config, launching);
+    let hub = Hub::new(config, launching, node.telemetry.spans.clone());
+    hub.with(|switch, _| switch.set_sampling(sampling, rand::random()));
     let (publish, tables) = watch::channel(node.plane.tables());
     let routing = hub.clone();
     node.plane.on_tables(move |tables| {

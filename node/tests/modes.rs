@@ -98,8 +98,9 @@ async fn exec_answers_with_its_output_or_says_why_not() {
     let node = node.await.unwrap();
     let largest = binary(node.client.max_body_bytes());
     assert!(node.client.call("cat", largest.clone()).await.unwrap().body == largest);
-    let deaf = node.client.call("deaf", largest).header("traceparent", "00-ab").await.unwrap();
-    assert_eq!(deaf.body, "deaf@n1 00-ab\n");
+    let context = format!("00-{}-{}-00", "a".repeat(32), "b".repeat(16));
+    let deaf = node.client.call("deaf", largest).header("traceparent", &context).await.unwrap();
+    assert_eq!(deaf.body, format!("deaf@n1 {context}\n"));
     node.fails("fail", "", Disposition::WorkerFailed, "status 3; standard error: oops").await;
     node.fails("flood", "", Disposition::MessageTooLong, "use a connection").await;
 }

@@ -5,10 +5,12 @@
 mod bounded;
 mod codec;
 mod failure;
+mod histogram;
 pub mod name;
 mod parcel;
 mod rows;
 mod runs;
+pub mod trace;
 
 #[doc(hidden)]
 pub use bounded::decode_bounded;

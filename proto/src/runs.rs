@@ -69,7 +69,7 @@ message!(Send, id: id, alike: [process, timeout_ms, one_way, no_wait, order, to]
 message!(Transfer, id: op, alike: [instance, timeout_ms, one_way, order, class, from, user], unset: [connect, audit]);
 message!(Deliver, id: delivery, alike: [process, timeout_ms, one_way, specific, order, from, user], unset: [connect, audit]);
 message!(Reply, id: delivery, alike: [offer], unset: [connection]);
-message!(Done, id: op, alike: [by], unset: [accepted]);
+message!(Done, id: op, alike: [by], unset: [accepted, replied_unix_us]);
 message!(Answered, id: id, alike: [by], unset: [sequence]);
 
 macro_rules! frame {

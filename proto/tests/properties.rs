@@ -91,6 +91,14 @@ proptest! {
     }
 
     #[test]
+    fn a_trace_context_is_refused_or_reads_back(text in "(00|01|ff)-[0-9a-fA]{31,33}-[0+1]{16}-0[01](-x)?") {
+        if let Some(context) = trunkline_proto::trace::Context::parse(&text) {
+            prop_assert_eq!(&context.to_string()[2..], &text[2..55]);
+            prop_assert!(!text.starts_with("ff") && (text.len() == 55 || text.starts_with("01")));
+        }
+    }
+
+    #[test]
     fn a_parcel_is_refused_or_reads_back(wire in vec(prop_oneof![0..32u8, any::<u8>()], 0..12)) {
         if let Ok(parcel) = Parcel::decode(&wire[..]) {
             let again = Parcel::decode(&parcel.encode_to_vec()[..]).unwrap();

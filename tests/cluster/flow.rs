@@ -16,7 +16,8 @@ use crate::harness::*;
 
 /// Flags that let a limit hold four of the messages below: by their count, and by their bytes.
 fn four(limit: &str) -> [String; 2] {
-    [format!("--max-{limit} 4"), format!("--max-{limit}-bytes 64KiB")]
+    // A traced message's header would count too.
+    [format!("--max-{limit} 4"), format!("--max-{limit}-bytes 64KiB --trace-rate 0")]
 }
 
 fn numbered(sender: &Process, to: &str, count: u8) -> Vec<Pending<Receipt>> {

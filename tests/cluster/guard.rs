@@ -24,6 +24,8 @@ const FOR_OBSERVERS: &[&str] = &[
     "Events",
     "Dump",
     "ListQueues",
+    "Stats",
+    "FindSpans",
 ];
 
 /// Makes a request of an empty message, and gives the status if that is not OK at first.
@@ -105,7 +107,15 @@ async fn every_rpc_needs_its_right() {
 
 #[tokio::test]
 async fn every_http_route_needs_its_right() {
-    let open = ["POST /v1/login", "GET /healthz", "GET /readyz"];
+    // `/metrics` is open only to loopback, which this is.
+    let open = [
+        "POST /v1/login",
+        "GET /healthz",
+        "GET /readyz",
+        "GET /metrics",
+        "GET /",
+        "GET /console/{file}",
+    ];
     let cluster = Cluster::of(1).await;
     let node = &cluster[1];
     cluster.class("echo", "cat").await;
@@ -115,7 +125,8 @@ async fn every_http_route_needs_its_right() {
     assert!(open.iter().all(|route| routes.contains(route)) && routes.len() > open.len());
 
     for route in routes {
-        let request = route.replace("{address}", "echo");
+        let request = route.replace("{address}", "echo").replace("{file}", "main.js");
+        let request = request.replace("{service}/{method}", "InspectService/Status");
         let with = async |token: &str| {
             node.http(&request, &[&format!("authorization: Bearer {token}")], b"").await.status
         };

@@ -6,7 +6,7 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn a_call_carries_headers_both_ways() {
-    let cluster = Cluster::of(2).await;
+    let cluster = Cluster::with(2, "--trace-rate 0").await;
     let worker = cluster[2].attach("desk", 1).await;
     let credential = cluster[1].authorization();
     let headers = [&credential, "Trunkline-Header-Colour: red", "traceparent: 00-1-2-01"];

@@ -16,8 +16,9 @@ async fn exec_runs_the_command_for_each_message() {
                   $TRACEPARENT ${TRUNKLINE_KEY:-keyless}";
     cluster.class("who --on n2", script).await;
     for _ in 0..2 {
-        let reply = client.call("who", "").header("traceparent", "00-a-b-01").await.unwrap();
-        assert_eq!(reply.body, format!("n2 who {} 00-a-b-01 keyless\n", reply.process));
+        let context = format!("00-{}-{}-00", "a".repeat(32), "b".repeat(16));
+        let reply = client.call("who", "").header("traceparent", &context).await.unwrap();
+        assert_eq!(reply.body, format!("n2 who {} {context} keyless\n", reply.process));
     }
     let pids = cluster.files.lines("pids");
     assert_ne!(pids[0], pids[1]);

@@ -17,6 +17,7 @@ async fn the_demo_runs_and_cleans_up() {
     let files = Sandbox::new();
     let story = files.command("demo").await.ok();
     mentions(&story, &["HELLO", "n3 started upper@n3/", "kill -9", "now leads", "were answered"]);
+    mentions(&story, &["call nap", "process nap", "█"]);
     let nodes = after(&story, " is process ");
     assert_eq!(nodes.len(), 3);
     assert!(nodes.iter().all(|pid| is_dead(pid)));

@@ -40,6 +40,7 @@ mod settings;
 mod startup;
 mod streams;
 mod tables;
+mod telemetry;
 mod tls;
 mod trunks;
 mod users;

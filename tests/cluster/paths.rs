@@ -36,7 +36,8 @@ impl Pair {
     async fn takes(&self, proxy: usize) {
         let mut inspect = self.cluster[1].inspect().await;
         until(async || {
-            let paths = inspect.list_paths(ListPathsRequest { local: true }).await.unwrap();
+            let paths =
+                inspect.list_paths(ListPathsRequest { local: true, quick: false }).await.unwrap();
             paths.get_ref().paths[proxy].state() == PathState::Active
         })
         .await;

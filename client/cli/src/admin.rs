@@ -132,7 +132,7 @@ impl Admin {
     }
 
     pub(crate) async fn paths(&self) -> Result<api::ListPathsResponse> {
-        let all = api::ListPathsRequest { local: false };
+        let all = api::ListPathsRequest::default();
         self.ask(async |node| inspect(node).list_paths(all).await).await
     }
 

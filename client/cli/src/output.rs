@@ -172,6 +172,16 @@ pub(crate) fn age(age: Duration) -> String {
     }
 }
 
+/// A short time, to about three digits.
+pub(crate) fn micros(micros: f64) -> String {
+    let (value, unit) = match micros {
+        ..999.5 => return format!("{micros:.0}µs"),
+        ..999_500.0 => (micros / 1e3, "ms"),
+        _ => (micros / 1e6, "s"),
+    };
+    format!("{value:.*}{unit}", if value < 9.995 { 2 } else { usize::from(value < 99.95) })
+}
+
 /// A moment, in UTC.
 pub(crate) fn time(unix_ms: u64) -> String {
     /// The end of the year 9999, after which RFC 3339 has no spelling.

@@ -25,6 +25,11 @@
 //! | Send to, work and replay audited classes | [`Outgoing::id`], [`Request::audit`], [`Client::replay`] |
 //! | Stream bytes or blocks | [`Process::connect_to`], [`Connection`], [`ConnectionList`] |
 //!
+//! # Traces
+//!
+//! A trace's context travels in the header `traceparent`. With the feature `opentelemetry`, a send
+//! continues from the current `tracing` span, and a handler runs in a span of its message's trace.
+//!
 //! # When a node goes away
 //!
 //! The client moves to the next address by itself. Each process attaches again, under a new name,
@@ -48,6 +53,8 @@ mod request;
 mod send;
 mod serve;
 mod state;
+#[cfg(feature = "opentelemetry")]
+mod trace;
 
 pub use bytes::Bytes;
 pub use trunkline_proto::{

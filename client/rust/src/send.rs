@@ -169,7 +169,11 @@ impl<T> Outgoing<T> {
     ///
     /// Beyond the node's limit on a process's pending sends, it waits its turn in the client.
     pub fn start(self) -> Pending<T> {
-        Pending::submit(self.handle, Kind::Send(self.send), self.timeout, self.retries, self.finish)
+        #[cfg_attr(not(feature = "opentelemetry"), expect(unused_mut))]
+        let mut send = self.send;
+        #[cfg(feature = "opentelemetry")]
+        crate::trace::inject(&mut send.headers);
+        Pending::submit(self.handle, Kind::Send(send), self.timeout, self.retries, self.finish)
     }
 }
 

@@ -67,6 +67,11 @@ impl Process {
         F: Future<Output = Result<B, HandlerError>> + Send + 'static,
         B: Into<Bytes> + 'static,
     {
+        #[cfg(feature = "opentelemetry")]
+        let mut handler = |request: Request| {
+            let span = request.span();
+            tracing::Instrument::instrument(span.in_scope(|| handler(request)), span)
+        };
         let mut waiting = JoinSet::new();
         // A handler that finishes at its first poll costs neither a task nor an allocation.
         let mut place = Box::pin(None);

@@ -8,6 +8,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use trunkline_client::{Connection, Disposition, Request};
+use trunkline_proto::trace;
 
 use crate::{
     Child,
@@ -22,17 +23,12 @@ use crate::{
 const EXIT_NOTICE: Duration = Duration::from_millis(500);
 /// How long a command may go on after the other end has closed and nobody reads its output.
 const UNHEARD: Duration = Duration::from_secs(2);
-/// Several times the length of a `traceparent` of today's version.
-const TRACEPARENT_BYTES_MAX: usize = 256;
 
 /// What the command is told of a request. The sender chooses nothing here but a trace's context.
 fn variables(request: &Request) -> Vec<(&'static str, String)> {
-    let traceparent = request.headers.get("traceparent").filter(|value| {
-        value.len() <= TRACEPARENT_BYTES_MAX
-            && value.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
-    });
+    let context = request.headers.get(trace::HEADER).and_then(|text| trace::Context::parse(text));
     let mut variables = vec![("TRUNKLINE_USER", request.user().into())];
-    variables.extend(traceparent.map(|value| ("TRACEPARENT", value.clone())));
+    variables.extend(context.map(|context| ("TRACEPARENT", context.to_string())));
     if let Some(audit) = request.audit() {
         variables.push(("TRUNKLINE_SEQUENCE", audit.sequence.to_string()));
         variables.push(("TRUNKLINE_ATTEMPT", audit.attempt.to_string()));

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{Event, Inbox, Machine, QUEUE, Replica, logger::logger, pending::Pending};
-use crate::Error;
+use crate::{Error, lock};
 
 const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
@@ -165,7 +165,11 @@ impl<M: Machine> Driver<M> {
         if ready.hs().is_some() || ready.must_sync() {
             let sync = ready.must_sync() || changes_members(&committed);
             let state = self.node.raft.hard_state();
+            let began = Instant::now();
             self.node.mut_store().log.append(ready.entries(), &state, sync)?;
+            if sync {
+                lock(&self.inbox.stats).syncs.observe(began.elapsed().as_micros() as u64);
+            }
         }
         self.send_all(ready.take_persisted_messages());
         ready.read_states().iter().for_each(|state| self.pending.read_at(state));
@@ -277,10 +281,14 @@ impl<M: Machine> Driver<M> {
         Some(raft.leader_id).filter(|&id| id != INVALID_ID && heard)
     }
 
-    /// Tells the handle who leads, and returns whether anybody does.
+    /// Tells the handle who leads and how things stand, and returns whether anybody does.
     fn publish_leader(&self) -> bool {
         let leader = self.leader();
         self.inbox.leader.send_if_modified(|known| std::mem::replace(known, leader) != leader);
+        let (raft, mut stats) = (&self.node.raft, lock(&self.inbox.stats));
+        (stats.has_leader, stats.leads, stats.term) =
+            (leader.is_some(), leader == Some(raft.id), raft.term);
+        (stats.committed, stats.applied) = (raft.raft_log.committed, raft.raft_log.applied);
         leader.is_some()
     }
 

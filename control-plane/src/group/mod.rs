@@ -9,7 +9,11 @@ mod logger;
 mod pending;
 mod replica;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use raft::eraftpb::Message;
@@ -110,6 +114,18 @@ pub(crate) enum Event {
     Describe(oneshot::Sender<String>),
 }
 
+/// How a group is doing at this node.
+#[derive(Debug, Clone, Default)]
+pub struct RaftStats {
+    pub has_leader: bool,
+    pub leads: bool,
+    pub term: u64,
+    pub committed: u64,
+    pub applied: u64,
+    /// How long its log's synced writes have taken.
+    pub syncs: trunkline_proto::v1::Histogram,
+}
+
 /// No quorum answered in time.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct NoQuorum {
@@ -124,6 +140,7 @@ pub(crate) struct Group<M: Machine> {
     pub(crate) events: mpsc::Sender<Event>,
     /// The Raft id of the leader, while there is a quorum.
     pub(crate) leader: watch::Receiver<Option<u64>>,
+    pub(crate) stats: Arc<Mutex<RaftStats>>,
 }
 
 /// The driver's ends of a group's channels.
@@ -131,16 +148,23 @@ pub(crate) struct Inbox<M: Machine> {
     requests: mpsc::Receiver<Request<M::Outcome>>,
     events: mpsc::Receiver<Event>,
     leader: watch::Sender<Option<u64>>,
+    stats: Arc<Mutex<RaftStats>>,
 }
 
 impl<M: Machine> Group<M> {
     pub(crate) fn new() -> (Self, Inbox<M>) {
         let (requests, events) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-        let leader = watch::channel(None);
+        let (leader, stats) = (watch::channel(None), Arc::<Mutex<_>>::default());
         let room = Arc::new(Semaphore::new(PENDING_KIB as usize));
         (
-            Self { requests: requests.0, room, events: events.0, leader: leader.1 },
-            Inbox { requests: requests.1, events: events.1, leader: leader.0 },
+            Self {
+                requests: requests.0,
+                room,
+                events: events.0,
+                leader: leader.1,
+                stats: stats.clone(),
+            },
+            Inbox { requests: requests.1, events: events.1, leader: leader.0, stats },
         )
     }
 

@@ -16,6 +16,8 @@ use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use hyper::body::{Frame, SizeHint};
 use tonic::{Code, Status};
+use tracing::Instrument;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 use trunkline_control_plane::Caller;
 use trunkline_proto::v1::{Delivered, Disposition, Failure};
 
@@ -136,7 +138,9 @@ async fn guard(
     };
     let checked = origin::check(request.headers(), &node.access.hosts, peer.is_tls());
     checked.map_err(|why| Refusal::from(not_permitted(why))).inspect_err(log)?;
-    if need == Need::Nothing {
+    if need == Need::Nothing
+        || need == Need::Nearness && peer.address.ip().to_canonical().is_loopback()
+    {
         let turn = peer.open_request().map_err(Refusal::from).inspect_err(log)?;
         return Ok(next.run(request).await.map(|body| Guarded::new(body, turn, None)));
     }
@@ -177,27 +181,42 @@ async fn guard(
         Need::Observe | Need::Replay => Some(node.access.inquiries.wait_for(user, 1).await?),
         _ => None,
     };
-    if need == Need::Admin {
-        tracing::info!(event = "admin", "{} at {} asks for {path}", user.name, peer.address);
-    }
     request.extensions_mut().insert(Caller { user: user.name.clone(), admin: user.admin });
     request
         .extensions_mut()
         .insert(Admitted { node: node.clone(), credential: credential.clone() });
 
+    let admin = (need == Need::Admin).then(|| user.name.clone());
     let mut revoked = async move {
         let failure = credential.revoked(need.right(&class)).await;
         refused(format_args!("{} from now on: {failure}", credential.user.name));
         Failure { delivered: Delivered::Unknown.into(), ..failure }
     }
     .boxed();
-    // An admin may remove its own credential, and must then still hear that it did.
-    let response = tokio::select! {
-        biased;
-        response = next.run(request) => response,
-        failure = &mut revoked, if need != Need::Admin => return Err(failure.into()),
+    let response = match admin {
+        // An admin may remove its own credential, and must then still hear that it did.
+        Some(admin) => administer(&admin, &peer, path, request, next).await,
+        None => tokio::select! {
+            biased;
+            response = next.run(request) => response,
+            failure = &mut revoked => return Err(failure.into()),
+        },
     };
     Ok(response.map(|body| Guarded::new(body, stream, Some(revoked))))
+}
+
+/// Runs an admin's request, which is always logged and traced.
+async fn administer(user: &str, peer: &Peer, path: &str, request: Request, next: Next) -> Response {
+    let span = crate::telemetry::request_span(path, user, request.headers());
+    span.in_scope(|| tracing::info!(event = "admin", "{user} at {} asks for {path}", peer.address));
+    let response = next.run(request).instrument(span.clone()).await;
+    if let Some(status) =
+        Status::from_header_map(response.headers()).filter(|status| status.code() != Code::Ok)
+    {
+        // Its message may quote the request, which may be secret.
+        span.set_status(opentelemetry::trace::Status::error(status.code().description()));
+    }
+    response
 }
 
 /// A response's body, which keeps its request counted, and is cut short if its credential is revoked.

@@ -19,7 +19,7 @@ pub(crate) use self::{
     login::{login, service},
     needs::Need,
     quota::Ticket,
-    record::refused,
+    record::{refusals, refused},
 };
 use self::{login::Logins, quota::Quota};
 use crate::settings::Capacity;
@@ -56,5 +56,15 @@ impl Access {
             logins: Logins::default(),
             hosts,
         }
+    }
+
+    /// The name of each limit, how much of it is in use, and how much there is.
+    pub(crate) fn quotas(&self) -> impl Iterator<Item = (&'static str, usize, usize)> + Clone {
+        let all = [
+            ("sockets", &self.clients),
+            ("streams", &self.streams),
+            ("buffer_bytes", &self.buffers),
+        ];
+        all.map(|(name, quota)| (name, quota.in_use(), quota.limit)).into_iter()
     }
 }

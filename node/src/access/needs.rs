@@ -9,6 +9,8 @@ pub(crate) enum Need {
     /// Any good credential. The handler checks the rights that depend on what is asked.
     User,
     Observe,
+    /// Nothing from loopback, and otherwise the right to observe.
+    Nearness,
     /// The right to read, or to serve, the class that is the request's first field.
     Replay,
     Serve,
@@ -29,7 +31,8 @@ impl Need {
             ("ControlService", "GetTables" | "Watch" | "History" | "ListCredentials")
             | (
                 "InspectService",
-                "Status" | "ListProcesses" | "Logs" | "ListPaths" | "Events" | "Dump",
+                "Status" | "ListProcesses" | "Logs" | "ListPaths" | "Events" | "Dump" | "Stats"
+                | "FindSpans",
             ) => Self::Observe,
             ("JournalService", "ListQueues") => Self::Observe,
             ("JournalService", "Replay" | "Peek") => Self::Replay,
@@ -41,7 +44,7 @@ impl Need {
     pub(super) fn right(self, class: &str) -> Right<'_> {
         match self {
             Self::Nothing | Self::User => Right::Enter,
-            Self::Observe => Right::Observe,
+            Self::Observe | Self::Nearness => Right::Observe,
             Self::Replay => Right::Replay(class),
             Self::Serve => Right::Serve(class),
             Self::Admin => Right::Admin,

@@ -17,7 +17,7 @@ pub(super) struct Quota {
     what: &'static str,
     /// The flag that raises it, if one does.
     flag: &'static str,
-    limit: usize,
+    pub(super) limit: usize,
     shares: Limits,
     used: Mutex<Used>,
     freed: Notify,
@@ -53,6 +53,10 @@ impl Quota {
 
     fn used(&self) -> MutexGuard<'_, Used> {
         self.used.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn in_use(&self) -> usize {
+        self.used().all
     }
 
     pub(super) fn take(

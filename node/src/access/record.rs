@@ -1,29 +1,23 @@
-//! The log of refusals. A flood of them must neither fill the disk nor hold up the node.
+//! The record of refusals.
 
 use std::{
     fmt::Display,
-    sync::{Mutex, PoisonError},
-    time::{Duration, Instant},
+    sync::atomic::{AtomicU64, Ordering},
 };
 
-const PERIOD: Duration = Duration::from_secs(1);
-const LINES_A_PERIOD: u64 = 20;
+use crate::telemetry::Throttle;
 
-/// When the present period began, and how many refusals it has had.
-static RECENT: Mutex<Option<(Instant, u64)>> = Mutex::new(None);
+static LINES: Throttle = Throttle::new("refusals");
+static COUNT: AtomicU64 = AtomicU64::new(0);
 
-/// Logs a refusal, or only counts it.
+/// Counts a refusal, and logs it unless there are too many.
 pub(crate) fn refused(what: impl Display) {
-    let mut recent = RECENT.lock().unwrap_or_else(PoisonError::into_inner);
-    let past = recent.take_if(|(began, _)| began.elapsed() >= PERIOD);
-    let (_, count) = recent.get_or_insert_with(|| (Instant::now(), 0));
-    *count += 1;
-    let count = *count;
-    drop(recent);
-    if let Some((_, all)) = past.filter(|(_, all)| *all > LINES_A_PERIOD) {
-        tracing::warn!(event = "refusal", "{} refusals were not logged", all - LINES_A_PERIOD);
-    }
-    if count <= LINES_A_PERIOD {
+    COUNT.fetch_add(1, Ordering::Relaxed);
+    if LINES.allows() {
         tracing::warn!(event = "refusal", "refused {what}");
     }
+}
+
+pub(crate) fn refusals() -> u64 {
+    COUNT.load(Ordering::Relaxed)
 }

@@ -2,7 +2,7 @@
 
 use trunkline_proto::v1::{self as api, Failure};
 
-use crate::{events, node::Node, trunks};
+use crate::{node::Node, telemetry::events, trunks};
 
 pub(super) async fn dump(
     node: &Node,
@@ -21,7 +21,7 @@ pub(super) async fn dump(
 
     let mut tables = api::Tables::clone(&node.plane.tables());
     tables.classes.iter_mut().for_each(api::Class::hide_secrets);
-    let (mut events, _) = node.events.since(0);
+    let (mut events, _) = node.telemetry.events.since(0);
     events.extend(node.plane.history(0).into_iter().map(events::of_revision));
     events.sort_by_key(|event| event.unix_ms);
     let internals = own.into_iter().chain(switch).collect();

@@ -2,27 +2,28 @@
 //! they serve this same service.
 
 mod dump;
+mod peers;
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use futures_util::future::{FutureExt, join_all, select_ok};
-use tonic::{Request, Response, Status, transport::Channel};
+use tonic::{Request, Response, Status};
 use trunkline_proto::{
     name::{self, SpecificName},
     v1::{
-        self as api, Disposition, Failure,
-        inspect_service_client::InspectServiceClient,
+        self as api,
         inspect_service_server::{InspectService, InspectServiceServer},
     },
 };
 
-use crate::{events, node::Node, trunks};
-
-/// How long another node has to answer.
-const PATIENCE: Duration = Duration::from_secs(2);
+use self::peers::{Peer, Peers};
+use crate::{
+    node::Node,
+    telemetry::{Spans, Telemetry, events},
+    trunks,
+};
 
 /// How long a reader of the live log waits for an event, and how often it looks.
 const LOG_WAIT: Duration = Duration::from_millis(500);
@@ -31,86 +32,10 @@ const LOG_POLL: Duration = Duration::from_millis(25);
 /// Where the position in the history of the tables is kept among those of the nodes' events.
 const HISTORY: &str = "(tables)";
 
-type Peer = InspectServiceClient<Channel>;
-
-pub(crate) struct Inspector(Arc<Node>);
+pub(crate) struct Inspector(Arc<Node>, Peers);
 
 pub(crate) fn service(node: &Arc<Node>) -> InspectServiceServer<Inspector> {
-    InspectServiceServer::new(Inspector(node.clone()))
-}
-
-impl Inspector {
-    /// Asks one node, by whichever of its NADs answers.
-    async fn ask<T, F>(&self, node: &str, question: impl Fn(Peer) -> F) -> Result<T, Status>
-    where
-        F: Future<Output = Result<Response<T>, Status>> + Send,
-    {
-        let peer = self.reach(node).await?;
-        let answer = tokio::time::timeout(PATIENCE, question(peer)).await;
-        self.heard(node, answer.map_err(|_| self.no_path(node))?)
-    }
-
-    /// Finds a NAD that answers, so that a question, which may change something, goes only once.
-    async fn reach(&self, node: &str) -> Result<Peer, Status> {
-        let tables = self.0.plane.tables();
-        let nads = tables.nads.iter().filter(|nad| nad.node == node && !nad.address.is_empty());
-        let peers = nads.map(|nad| Peer::new(self.0.security.dial(&nad.address)));
-        let mut attempts = Vec::new();
-        for peer in peers {
-            let mut probe = peer.max_decoding_message_size(usize::MAX);
-            let attempt = async move {
-                let status =
-                    probe.status(api::StatusRequest { local: true }).await.map_err(drop)?;
-                // The address of a node that is down may have passed to another.
-                if status.get_ref().node == node { Ok(probe) } else { Err(()) }
-            };
-            attempts.push(attempt.boxed());
-        }
-        if attempts.is_empty() {
-            let message = format!("no node is named {node:?}; see `trunkline status`");
-            return Err(Failure::refused(Disposition::BadHost, message).into());
-        }
-        match tokio::time::timeout(PATIENCE, select_ok(attempts)).await {
-            Ok(Ok((peer, _))) => Ok(peer),
-            _ => Err(self.no_path(node)),
-        }
-    }
-
-    /// Passes on another node's answer, or its own refusal.
-    fn heard<T>(&self, node: &str, answer: Result<Response<T>, Status>) -> Result<T, Status> {
-        match answer {
-            Err(status) if std::error::Error::source(&status).is_some() => Err(self.no_path(node)),
-            answer => answer.map(Response::into_inner),
-        }
-    }
-
-    fn no_path(&self, node: &str) -> Status {
-        let message = format!("{} cannot reach {node}; see `trunkline status`", self.0.name);
-        Failure::refused(Disposition::NoPath, message).into()
-    }
-
-    /// Asks every other node, unless `local`. Returns the answers, and who gave none.
-    async fn ask_others<T, F>(
-        &self,
-        local: bool,
-        question: impl Fn(Peer) -> F,
-    ) -> (Vec<T>, Vec<String>)
-    where
-        F: Future<Output = Result<Response<T>, Status>> + Send,
-    {
-        let tables = self.0.plane.tables();
-        let others: Vec<_> =
-            tables.nodes.iter().filter(|row| !local && row.name != self.0.name).collect();
-        let results = join_all(others.iter().map(|row| self.ask(&row.name, &question))).await;
-        let (mut answers, mut silent) = (Vec::new(), Vec::new());
-        for (row, result) in others.into_iter().zip(results) {
-            match result {
-                Ok(answer) => answers.push(answer),
-                Err(_) => silent.push(row.name.clone()),
-            }
-        }
-        (answers, silent)
-    }
+    InspectServiceServer::new(Inspector(node.clone(), Peers::default()))
 }
 
 fn bad_name(error: name::BadName) -> Status {
@@ -208,11 +133,14 @@ impl InspectService for Inspector {
         &self,
         request: Request<api::ListPathsRequest>,
     ) -> Result<Response<api::ListPathsResponse>, Status> {
+        let quick = request.get_ref().quick;
         let question = |mut peer: Peer| async move {
-            peer.list_paths(api::ListPathsRequest { local: true }).await
+            peer.list_paths(api::ListPathsRequest { local: true, quick }).await
         };
+        let own =
+            async { if quick { trunks::glance(&self.0) } else { trunks::survey(&self.0).await } };
         let others = self.ask_others(request.get_ref().local, question);
-        let (mut paths, (answers, unreachable)) = tokio::join!(trunks::survey(&self.0), others);
+        let (mut paths, (answers, unreachable)) = tokio::join!(own, others);
         paths.extend(answers.into_iter().flat_map(|answer| answer.paths));
         if !request.get_ref().local {
             let tables = self.0.plane.tables();
@@ -236,7 +164,7 @@ impl InspectService for Inspector {
         };
         let (answers, unreachable) = self.ask_others(local, question).await;
         let position = after.entry(self.0.name.clone()).or_default();
-        let (mut events, last) = self.0.events.since(*position);
+        let (mut events, last) = self.0.telemetry.events.since(*position);
         *position = last.max(*position);
         if !local {
             let position = after.entry(HISTORY.into()).or_default();
@@ -253,6 +181,72 @@ impl InspectService for Inspector {
         }
         events.sort_by_key(|event| event.unix_ms);
         Ok(Response::new(api::EventsResponse { events, after, unreachable }))
+    }
+
+    async fn stats(
+        &self,
+        request: Request<api::StatsRequest>,
+    ) -> Result<Response<api::StatsResponse>, Status> {
+        let question =
+            |mut peer: Peer| async move { peer.stats(api::StatsRequest { local: true }).await };
+        let mut nodes = vec![self.0.hub()?.with(|switch, _| switch.stats())];
+        let (answers, unreachable) = self.ask_others(request.get_ref().local, question).await;
+        nodes.extend(answers.into_iter().flat_map(|answer| answer.nodes));
+        Ok(Response::new(api::StatsResponse { nodes, unreachable }))
+    }
+
+    async fn find_spans(
+        &self,
+        request: Request<api::FindSpansRequest>,
+    ) -> Result<Response<api::FindSpansResponse>, Status> {
+        let mut wanted = request.into_inner();
+        wanted.trace_id.make_ascii_lowercase();
+        wanted.class.make_ascii_lowercase();
+        let question = |mut peer: Peer| {
+            let wanted = api::FindSpansRequest { local: true, ..wanted.clone() };
+            async move { peer.find_spans(wanted).await }
+        };
+        let (answers, unreachable) = self.ask_others(wanted.local, question).await;
+        let mut spans = self.0.telemetry.spans.find(&wanted);
+        spans.extend(answers.into_iter().flat_map(|answer| answer.spans));
+        spans.sort_by_key(|span| std::cmp::Reverse(span.start_unix_us));
+        spans.truncate(Spans::limit(&wanted));
+        Ok(Response::new(api::FindSpansResponse { spans, unreachable }))
+    }
+
+    async fn set_log_level(
+        &self,
+        request: Request<api::SetLogLevelRequest>,
+    ) -> Result<Response<api::SetLogLevelResponse>, Status> {
+        let api::SetLogLevelRequest { node, filter } = request.into_inner();
+        if !filter.is_empty() {
+            Telemetry::check_log_level(&filter).map_err(Status::invalid_argument)?;
+        }
+        let (tables, mut answer) = (self.0.plane.tables(), api::SetLogLevelResponse::default());
+        let nodes = match node.as_str() {
+            "" => tables.nodes.iter().map(|row| row.name.clone()).collect(),
+            node => vec![name::place(node).map_err(bad_name)?],
+        };
+        for name in nodes {
+            if name == self.0.name {
+                answer.filters.insert(
+                    name,
+                    self.0.telemetry.set_log_level(&filter).map_err(Status::internal)?,
+                );
+                continue;
+            }
+            let question = |mut peer: Peer| {
+                let request =
+                    api::SetLogLevelRequest { node: name.clone(), filter: filter.clone() };
+                async move { peer.set_log_level(request).await }
+            };
+            match self.ask(&name, question).await {
+                Ok(theirs) => answer.filters.extend(theirs.filters),
+                Err(_) if node.is_empty() => answer.unreachable.push(name),
+                Err(status) => return Err(status),
+            }
+        }
+        Ok(Response::new(answer))
     }
 
     async fn drain(

@@ -55,7 +55,19 @@ async fn tour(cluster: &mut Cluster) -> Result<()> {
     start(cluster).await?;
     start_on_demand(cluster).await?;
     spread(cluster).await?;
-    kill_the_leader(cluster).await
+    kill_the_leader(cluster).await?;
+    trace(cluster).await
+}
+
+async fn trace(cluster: &Cluster) -> Result<()> {
+    say("\n5. Ask where a call spent its time.");
+    let far = &cluster.nodes.last().context("no node is left")?.name;
+    run(cluster, &["class", "add", "nap", "--on", far, "--", "sh", "-c", "sleep 0.02; cat"])
+        .await?;
+    run(cluster, &["call", "nap", "hello"]).await?;
+    let waterfall = run(cluster, &["trace", "--last", "--class", "nap"]).await?;
+    ensure!(waterfall.contains("process nap"), "the trace lacks the worker's span");
+    Ok(())
 }
 
 async fn start(cluster: &mut Cluster) -> Result<()> {

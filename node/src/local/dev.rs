@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, bail};
 use trunkline_cli::{Context, Signals, Starting, note, user_folder};
+use trunkline_key::{ClusterKey, Pass};
 use trunkline_proto::{
-    name::ANONYMOUS,
+    name::{ADMIN, ANONYMOUS},
     v1::{ApplyRequest, Change, Row, User, change, row},
 };
 
@@ -66,7 +67,7 @@ async fn keep(cluster: &mut Cluster, starting: Starting) -> Result<()> {
     cluster.start().await?;
     admit_anybody(cluster).await?;
     Context::new(cluster.servers(), cluster.key.clone()).save()?;
-    welcome(cluster);
+    welcome(cluster)?;
     drop(starting);
     while !cluster.nodes.is_empty() {
         note(format!("warning: {}", cluster.death().await?));
@@ -86,7 +87,10 @@ async fn admit_anybody(cluster: &Cluster) -> Result<()> {
     Ok(())
 }
 
-fn welcome(cluster: &Cluster) {
+/// How long the link to the console signs in.
+const LINK_MS: u64 = 7 * 24 * 3_600_000;
+
+fn welcome(cluster: &Cluster) -> Result<()> {
     note(format!(
         "The cluster is ready. Its key, tables and logs are in {}",
         cluster.dir.display()
@@ -95,10 +99,15 @@ fn welcome(cluster: &Cluster) {
         let (name, at) = (&node.name, node.addresses);
         note(format!("  {name}  server {}  http://{}  pid {}", at.listen, at.http, node.pid));
     }
+    let pass = Pass { user: ADMIN.into(), expires_unix_ms: trunkline_proto::unix_ms() + LINK_MS };
+    let token = ClusterKey::read(&cluster.key)?.sign(&pass, "");
+    note("The console, signed in as admin:");
+    note(format!("  http://{}/#token={token}", cluster.nodes[0].addresses.http));
     note("Try:");
     note("  trunkline class add upper -- tr a-z A-Z");
     note("  trunkline call upper hello");
     note(format!("  curl -d hello {}/v1/call/upper", cluster.nodes[0].addresses.http));
     note("  trunkline status");
     note(format!("Stop it with Ctrl-C, or `kill {}`.", std::process::id()));
+    Ok(())
 }

@@ -53,7 +53,7 @@ impl ResolvesServerCert for ByName {
     }
 }
 
-fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     #[expect(deprecated, reason = "tonic's side uses ring too, which builds without cmake")]
     Arc::new(ring::default_provider())
 }

@@ -12,7 +12,7 @@ use tokio_util::either::Either;
 use tonic::transport::{Channel, Endpoint};
 use trunkline_key::ClusterKey;
 
-pub(crate) use self::keys::{Audience, Keys};
+pub(crate) use self::keys::{Audience, Keys, provider};
 use crate::listener::{CONNECTION_WINDOW, FRAME_BYTES, STREAM_WINDOW, beneath_tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);

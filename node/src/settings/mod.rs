@@ -10,6 +10,8 @@ use trunkline_cli::Usage;
 use trunkline_proto::name;
 use trunkline_switch::{Amount, Limits};
 
+use crate::telemetry::{LogFormat, Telemetry};
+
 pub(crate) const EXAMPLES: &str = "\
 Examples:
   trunkline node --name n1 --data n1 --key cluster.key --bootstrap
@@ -54,7 +56,7 @@ pub(crate) struct Settings {
     /// What other nodes dial, one for each --nad, if it differs
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub(crate) advertise: Vec<String>,
-    /// Where to serve HTTP calls, /healthz and /readyz
+    /// Where to serve the console, HTTP calls, /metrics, /healthz and /readyz
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = address)]
     pub(crate) http: String,
     /// A name or address by which clients know this node, for its certificate and for HTTP's Host
@@ -75,6 +77,15 @@ pub(crate) struct Settings {
     /// How long work in hand may take to finish when the node drains
     #[arg(long, value_name = "TIME", value_parser = time, default_value = "20s")]
     pub(crate) drain_timeout: Duration,
+    /// How much to log: error, warn, info, debug or trace, or a filter such as trunkline=info,h2=debug
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = Telemetry::check_log_level)]
+    pub(crate) log: String,
+    /// Log lines for people, or a JSON object a line
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub(crate) log_format: LogFormat,
+    /// Sends a second that the node traces by itself; those that callers trace, and failures, come on top [default: 10]
+    #[arg(long, value_name = "N")]
+    pub(crate) trace_rate: Option<u32>,
     /// Threads that switch messages [default: half the cores, at most 4]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,

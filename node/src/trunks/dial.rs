@@ -111,6 +111,19 @@ pub(crate) async fn survey(node: &Node) -> Vec<Path> {
     join_all(surveys).await
 }
 
+/// The paths that this node dials, as it last knew them.
+pub(crate) fn glance(node: &Node) -> Vec<Path> {
+    let mut paths = paths::dialled_by(&node.plane.tables(), &node.name);
+    for path in &mut paths {
+        let record = node.paths.of(path);
+        if paths::is_usable(path) {
+            path.set_state(if record.is_failing() { PathState::Down } else { PathState::Standby });
+        }
+        record.fill_in(path);
+    }
+    paths
+}
+
 fn connect(node: &Node, path: &Path) -> Client {
     Client::new(node.security.dial(&path.address)).max_decoding_message_size(NO_LIMIT)
 }

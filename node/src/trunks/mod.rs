@@ -21,7 +21,7 @@ use trunkline_proto::{
 };
 
 pub(crate) use self::{
-    dial::{dial_all, survey},
+    dial::{dial_all, glance, survey},
     paths::dialled_by,
     records::Records,
 };

@@ -63,6 +63,10 @@ impl Drop for InUse<'_> {
 }
 
 impl Record {
+    pub(super) fn is_failing(&self) -> bool {
+        lock(&self.log).failing
+    }
+
     pub(super) fn begin_use(&self) -> InUse<'_> {
         let mut log = lock(&self.log);
         (log.active, log.failing, log.uses) = (true, false, log.uses + 1);

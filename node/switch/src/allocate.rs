@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use trunkline_proto::{
     peer::{self as wire, frame::Kind},
+    trace,
     v1::{Disposition, Failure, Mode},
 };
 
@@ -80,13 +81,14 @@ impl Switch {
 
     fn transfer(&mut self, id: OpId, node: NodeIx) {
         let op = &self.origin.ops[&id];
+        let is_traced = op.traced.is_some();
         let (class, instance) = self.wire_address(&op.target);
         let left = op.deadline.saturating_duration_since(self.now).as_millis();
         let (from, user, audit) = match &op.relayed {
             Some(first) => (&*first.from, &first.user, Some(first.audit.clone().into())),
             None => (&*self.processes[&op.sender].name, &self.account(op.session).user.name, None),
         };
-        let transfer = wire::Transfer {
+        let mut transfer = wire::Transfer {
             op: id,
             class,
             instance,
@@ -107,7 +109,11 @@ impl Switch {
         if let Target::Class { class, .. } = op.target {
             self.classes[class].server_mut(node).sent += 1;
         }
-        self.origin.op(id).stage = Stage::Sent(node);
+        if is_traced && let Some(context) = self.trace_transfer(id, node) {
+            transfer.headers.insert(trace::HEADER.into(), context);
+        }
+        let op = self.origin.op(id);
+        (op.stage, op.moved) = (Stage::Sent(node), self.micros);
         self.tell(node, Lane::Messages, Kind::Transfer(transfer));
     }
 
@@ -232,7 +238,10 @@ impl Switch {
             self.place(id, node);
             self.origin.op(id).sponsor = Some(node);
             self.classes[class].server_mut(node).asked += 1;
-            self.tell(node, Lane::Messages, Kind::Start(id));
+            let traced = self.origin.op(id).traced.as_ref();
+            let traceparent =
+                traced.map(|traced| traced.send.context.to_string()).unwrap_or_default();
+            self.tell(node, Lane::Messages, Kind::Start(wire::Start { op: id, traceparent }));
         }
         if self.is_draining() && self.is_stranded(&self.origin.ops[&id], class, within) {
             return self.fail(id, self.stopping());
@@ -343,7 +352,9 @@ impl Switch {
     pub(crate) fn on_hold(&mut self, node: NodeIx, id: OpId) {
         let Some(op) = self.origin.ops.get_mut(&id) else { return };
         op.placed.push(node);
+        op.moved = self.micros;
         let no_wait = op.no_wait;
+        self.trace_return(id, node, None);
         self.unroute(id);
         if no_wait {
             self.tell(node, Lane::Messages, Kind::Cancel(id));

@@ -177,6 +177,11 @@ impl Switch {
             };
             let (mut calls, mut receipts) = (Vec::new(), Vec::<(SessionId, api::Stored)>::new());
             for (id, result) in ops.zip(results) {
+                if let (Posted::Stored(sequence, _), true) =
+                    (result, switch.origin.ops.contains_key(&id))
+                {
+                    switch.trace_commit(id, sequence);
+                }
                 let Some(op) = switch.origin.ops.get_mut(&id) else { continue };
                 let &Target::Class { class, .. } = &op.target else { continue };
                 let name = &switch.classes[class].name;
@@ -195,7 +200,7 @@ impl Switch {
                         calls.push((name.to_string(), sequence));
                     }
                     Posted::Stored(sequence, repeated) => {
-                        let Some(op) = switch.end(id) else { continue };
+                        let Some(op) = switch.end(id, None) else { continue };
                         if receipts.last().is_none_or(|(session, _)| *session != op.session) {
                             receipts.push((op.session, api::Stored::default()));
                         }

@@ -22,6 +22,8 @@ pub(crate) struct Class {
     pub(crate) name: Arc<str>,
     pub(crate) row: Option<Arc<api::Class>>,
     timer: Option<Instant>,
+    /// Where its counts are, once that is settled.
+    pub(crate) tally: Option<usize>,
 
     // As an origin:
     /// The nodes that have something of the class, this one included.

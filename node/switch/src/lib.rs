@@ -27,7 +27,9 @@ mod pool;
 mod process;
 mod rights;
 mod session;
+mod stats;
 mod timers;
+mod trace;
 mod trunk;
 
 use std::{
@@ -47,6 +49,7 @@ pub use crate::{
     limits::{Amount, Limits},
     rights::{Identity, Right, check},
     session::{SessionId, Violation},
+    trace::Sampling,
     trunk::{Lane, Link, LinkEnded},
 };
 use crate::{
@@ -86,6 +89,8 @@ pub enum Effect {
     Stop { launch: u64 },
     /// There are messages for the journal to take.
     Postings,
+    /// Record a span that is over.
+    Span(Box<api::Span>),
     /// Log that a client lacked a right.
     Refused(api::Failure),
     /// Tell the operator how the trunk to a node has changed.
@@ -96,6 +101,11 @@ pub enum Effect {
 pub struct Switch {
     config: Config,
     now: Instant,
+    /// When the switch was made, and `now` in microseconds since, which is cheaper to reckon with.
+    born: Instant,
+    micros: u64,
+    stats: stats::Stats,
+    tracer: trace::Tracer,
     /// The last number given to an op, a place, a delivery, a link or a connection's end.
     serial: u64,
     /// Set by a drain: the `sync` by which other nodes confirm that they send no more work.
@@ -136,6 +146,10 @@ impl Switch {
             peers: vec![Peer::here(now, &config)],
             config,
             now,
+            born: now,
+            micros: 0,
+            stats: stats::Stats::default(),
+            tracer: trace::Tracer::default(),
             serial: 0,
             farewell: None,
             directory: Directory::default(),
@@ -191,6 +205,7 @@ impl Switch {
     fn input<T>(&mut self, now: Instant, handle: impl FnOnce(&mut Self) -> T) -> T {
         // Threads read the clock before they take their turn, so time may seem to step back.
         self.now = self.now.max(now);
+        self.micros = self.micros_at(self.now);
         let result = handle(self);
         self.pump();
         while let Some(class) = self.dirty.pop_first() {
@@ -208,6 +223,10 @@ impl Switch {
             }
             self.loopback.recycle(chunk.frames);
         }
+    }
+
+    fn micros_at(&self, time: Instant) -> u64 {
+        time.saturating_duration_since(self.born).as_micros() as u64
     }
 
     fn next_serial(&mut self) -> u64 {

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use trunkline_proto::{
     DEFAULT_TIMEOUT, Headers, MAX_HEADER_BYTES, message_size,
-    name::{Address, SpecificName},
+    name::{self, Address, SpecificName},
     peer::{self as wire, frame::Kind},
     v1::{self as api, Delivered, Disposition, Failure, Order, node_frame},
 };
@@ -25,6 +25,7 @@ use crate::{
     peer::{NodeIx, bad_incarnation},
     process::Instance,
     timers::Timer,
+    trace::Traced,
 };
 
 /// A send's number at its origin. Later sends have higher ones.
@@ -72,6 +73,11 @@ pub(crate) struct Op {
     pub(crate) relayed: Option<Box<Relayed>>,
     pub(crate) deadline: Instant,
     timed: bool,
+    /// When it began, and when it last left or came back, in the switch's microseconds.
+    pub(crate) began: u64,
+    pub(crate) moved: u64,
+    pub(crate) tally: usize,
+    pub(crate) traced: Option<Box<Traced>>,
     pub(crate) no_wait: bool,
     pub(crate) order: Order,
     /// The gravest failure before it on its path.
@@ -185,10 +191,16 @@ impl Switch {
                 (op.body, op.headers, op.size) = (send.body, send.headers, size);
                 (op.no_wait, op.order) = (send.no_wait, order);
                 (op.label, op.relayed) = (send.label.filter(|_| audited), relayed);
+                op.tally = self.tally_for(&op.target);
+                self.trace_send(&mut op);
                 let op = self.begin(op);
                 if audited { self.post(op, false) } else { self.route(op) }
             }
             Err(failure) => {
+                let class = send.to.split('@').next().and_then(|class| name::class(class).ok());
+                let class = class.unwrap_or_else(|| "(invalid)".into());
+                self.count_refusal(&class, failure.disposition());
+                self.trace_refusal(session, &send, &class, &failure);
                 if let Ok(name) = send.to.parse() {
                     self.process(sender).paths.fail(&name, order, &failure);
                 }
@@ -290,6 +302,10 @@ impl Switch {
             relayed: None,
             deadline: self.now + timeout(timeout_ms),
             timed: timeout(timeout_ms) <= 3 * YOUTH,
+            began: self.micros,
+            moved: self.micros,
+            tally: 0,
+            traced: None,
             no_wait: false,
             order: Order::Unspecified,
             behind: Order::Unspecified,
@@ -327,8 +343,12 @@ impl Switch {
     }
 
     /// Takes an op out of the books, and gives up its places.
-    pub(crate) fn end(&mut self, id: OpId) -> Option<Box<Op>> {
+    pub(crate) fn end(&mut self, id: OpId, failure: Option<&Failure>) -> Option<Box<Op>> {
         let op = self.origin.ops.remove(&id)?;
+        self.count_end(&op, failure.map_or(Disposition::Successful, Failure::disposition));
+        if op.traced.is_some() || failure.is_some() {
+            self.trace_end(&op, failure);
+        }
         self.leave_stage(id, op.stage, &op.target, op.size);
         match op.purpose {
             Purpose::HandOver(_) => {}
@@ -378,9 +398,12 @@ impl Switch {
     }
 
     pub(crate) fn on_done(&mut self, node: NodeIx, done: wire::Done) {
-        let wire::Done { op, by, body, headers, accepted, .. } = done;
+        let wire::Done { op, by, body, headers, accepted, replied_unix_us, .. } = done;
+        if replied_unix_us != 0 {
+            self.trace_return(op, node, Some(replied_unix_us));
+        }
         if let Some(joint) = accepted {
-            let purpose = self.end(op).map(|op| op.purpose);
+            let purpose = self.end(op, None).map(|op| op.purpose);
             return self.on_accepted(node, purpose, by, &joint);
         }
         self.answer(op, api::Answered { by, body, headers, ..api::Answered::default() });
@@ -388,16 +411,17 @@ impl Switch {
 
     /// Ends a call with its reply.
     pub(crate) fn answer(&mut self, id: OpId, answered: api::Answered) {
-        let Some(op) = self.end(id) else { return self.destination.late_replies += 1 };
         let (size, by) = (message_size(&answered.body, &answered.headers), &answered.by);
-        if size > SMALL_BYTES && !self.has_room_for_reply(op.session, size) {
+        let is_lost = |op: &Op| !self.has_room_for_reply(op.session, size);
+        if size > SMALL_BYTES && self.origin.ops.get(&id).is_some_and(|op| is_lost(op)) {
             let message = format!(
                 "{by} replied, but this client has left too much unread for the node to keep \
                  more; make fewer large calls at once, or raise the node's --memory"
             );
             let failure = Failure::new(Disposition::DestinationQueueFull, Delivered::Yes, message);
-            return self.emit_failed(op.session, op.id, failure);
+            return self.fail(id, failure);
         }
+        let Some(op) = self.end(id, None) else { return self.destination.late_replies += 1 };
         self.emit(op.session, node_frame::Kind::Answered(api::Answered { id: op.id, ..answered }));
     }
 
@@ -408,7 +432,7 @@ impl Switch {
     }
 
     pub(crate) fn on_took(&mut self, op: OpId, by: &str) {
-        if let Some(op) = self.end(op) {
+        if let Some(op) = self.end(op, None) {
             self.emit_succeeded(op.session, op.id, by);
         }
     }
@@ -428,7 +452,7 @@ impl Switch {
 
     /// Ends an op with a failure, if it has not ended.
     pub(crate) fn fail(&mut self, id: OpId, failure: Failure) {
-        let Some(op) = self.end(id) else { return };
+        let Some(op) = self.end(id, Some(&failure)) else { return };
         match op.purpose {
             Purpose::HandOver(end) => return self.hand_over_failed(end, failure),
             Purpose::Connect(end) => _ = self.remove_end(end),

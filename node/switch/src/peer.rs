@@ -154,7 +154,7 @@ impl Switch {
             Kind::Place(place) => self.on_place(node, &place),
             Kind::Transmit(op) => self.on_transmit(node, op),
             Kind::Cancel(op) => self.on_cancel(node, op),
-            Kind::Start(op) => self.on_start(node, op),
+            Kind::Start(start) => self.on_start(node, start),
             Kind::NoRoom(op) => self.on_no_room(node, op),
             Kind::StartFailed(failed) => self.on_start_failed(node, &failed),
             Kind::Advert(advert) => self.on_advert(node, &advert),

@@ -11,11 +11,13 @@ use std::{
 
 use trunkline_proto::{
     peer::{self as wire, frame::Kind},
-    v1 as api,
+    trace::Context,
+    v1::{self as api, Disposition, Failure},
 };
 
 use crate::{
     Effect, Lane, Switch, class::ClassId, destination::OpKey, peer::HERE, process::Instance,
+    trace::Open,
 };
 
 /// The wait after a failed start. It doubles with each failure, up to the longest.
@@ -43,6 +45,8 @@ pub(crate) struct Launch {
     started_at: Instant,
     processes: Vec<Instance>,
     state: State,
+    /// The span of its start, if the message that it is for is traced.
+    span: Option<Open>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -222,8 +226,17 @@ impl Switch {
         let room = class_room.min(node_room);
         let started = wanted.min(room);
         if let Some(row) = row {
-            for _ in 0..started {
-                self.launch(id, row.clone());
+            for index in starting..starting + started {
+                let place = self.classes[id]
+                    .pool
+                    .sponsored
+                    .get(index)
+                    .and_then(|key| self.destination.places.get(key));
+                self.launch(
+                    id,
+                    row.clone(),
+                    place.and_then(|place| place.trace.as_deref().copied()),
+                );
             }
         }
         if let Some(at) = retry_at {
@@ -275,13 +288,16 @@ impl Switch {
         spare.min().map(|(_, launch)| launch)
     }
 
-    fn launch(&mut self, class: ClassId, row: Arc<api::Class>) {
+    fn launch(&mut self, class: ClassId, row: Arc<api::Class>, message: Option<Context>) {
+        let (tally, span) =
+            (self.tally_of(class), message.map(|message| self.trace_launch(message)));
+        self.stats.tallies[tally].starts += 1;
         self.launches.last += 1;
         let (number, started_at) = (self.launches.last, self.now);
         self.review_at(class, started_at + row.start_timeout());
         self.effects.push_back(Effect::Launch { launch: number, class: row.clone() });
         let launch =
-            Launch { class, row, started_at, processes: Vec::new(), state: State::Starting };
+            Launch { class, row, started_at, processes: Vec::new(), state: State::Starting, span };
         self.launches.all.insert(number, launch);
         self.classes[class].pool.launches.push(number);
     }
@@ -306,10 +322,12 @@ impl Switch {
             return self.terminate(instance, "the command that started it has ended");
         };
         launch.processes.push(instance);
+        let (span, row) = (launch.span.take(), launch.row.clone());
         match launch.state {
             State::Starting | State::Running => launch.state = State::Running,
             _ => self.terminate(instance, "the command that started it is being stopped"),
         }
+        span.inspect(|&span| self.trace_launched(span, &row.name, None));
     }
 
     pub(crate) fn launch_detached(&mut self, number: u64, instance: Instance, received: u64) {
@@ -349,6 +367,15 @@ impl Switch {
             class.pool.fail(switch.now);
             let message =
                 format!("{problem}; mend the class's command, and see `trunkline logs {name}`");
+            let tally = switch.tally_of(launch.class);
+            switch.stats.tallies[tally].failed_starts += 1;
+            if let Some(span) = launch.span {
+                switch.trace_launched(
+                    span,
+                    &name,
+                    Some(&Failure::refused(Disposition::StartFailed, &message)),
+                );
+            }
             switch.broadcast(&Kind::StartFailed(wire::StartFailed { class: name, message }));
         });
     }

@@ -12,7 +12,7 @@ use trunkline_proto::{
 
 use crate::{
     Effect, SessionId, Switch,
-    origin::{Op, Purpose, Target},
+    origin::{Op, Purpose},
     sorted,
 };
 
@@ -156,11 +156,8 @@ impl Switch {
 
     fn withdraw_forbidden_sends(&mut self) {
         let refusal = |switch: &Self, op: &Op| {
-            let class = match &op.target {
-                Target::Class { class, .. } => &switch.classes[*class].name,
-                Target::Process { name, .. } => name.class.as_str(),
-            };
-            check(&switch.account(op.session).user, Right::Call(class)).err()
+            check(&switch.account(op.session).user, Right::Call(switch.class_name(&op.target)))
+                .err()
         };
         for id in self.origin.select(|op| op.purpose != Purpose::Alarm) {
             if let Some(failure) = self.origin.ops.get(&id).and_then(|op| refusal(self, op)) {

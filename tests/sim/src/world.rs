@@ -242,7 +242,10 @@ impl World {
             Effect::Stop { launch } => {
                 launches.entry(launch).and_modify(|launch| launch.stopped = true);
             }
-            Effect::Trunk { healthy: true, .. } | Effect::Refused(_) | Effect::Postings => {}
+            Effect::Trunk { healthy: true, .. }
+            | Effect::Refused(_)
+            | Effect::Postings
+            | Effect::Span(_) => {}
             Effect::Trunk { .. } => self.history.calm_since = None,
         }
         Ok(())

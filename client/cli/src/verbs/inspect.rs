@@ -91,7 +91,7 @@ pub(super) fn role(node: &NodeStatus, status: &StatusResponse) -> &'static str {
     }
 }
 
-fn status_text(status: &StatusResponse) -> String {
+pub(super) fn status_text(status: &StatusResponse) -> String {
     let (up, all) = voters(status);
     let health = if has_quorum(status) {
         let journal = match status.journal_leader.as_str() {

@@ -4,7 +4,7 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use trunkline_client::{Client, Disposition, Outgoing, Pending};
-use trunkline_proto::{name::SpecificName, v1::Failure};
+use trunkline_proto::{name::SpecificName, trace, v1::Failure};
 
 use super::lines;
 use crate::{
@@ -33,6 +33,9 @@ struct Terms {
     /// For an audited class: messages that share this are worked one at a time, in order
     #[arg(long, value_name = "KEY", value_parser = label)]
     order_key: Option<String>,
+    /// Trace it, and draw where it spent its time, on standard error
+    #[arg(long)]
+    trace: bool,
 }
 
 fn label(text: &str) -> Result<String, &'static str> {
@@ -41,6 +44,27 @@ fn label(text: &str) -> Result<String, &'static str> {
 }
 
 impl Terms {
+    /// Continues the trace in $TRACEPARENT, as a command that a node runs should; or begins one.
+    fn join_trace(&mut self) -> Option<trace::Context> {
+        let given = self
+            .headers
+            .iter()
+            .find(|(name, _)| name == trace::HEADER)
+            .map(|(_, value)| value.clone());
+        let outer = given
+            .or_else(|| std::env::var("TRACEPARENT").ok())
+            .and_then(|text| trace::Context::parse(&text));
+        let random = || uuid::Uuid::new_v4().as_u128();
+        let own = || trace::Context { trace_id: random(), span_id: random() as u64, sampled: true };
+        let context = if self.trace {
+            Some(trace::Context { sampled: true, ..outer.unwrap_or_else(own) })
+        } else {
+            outer
+        }?;
+        self.headers.push((trace::HEADER.into(), context.to_string()));
+        self.trace.then_some(context)
+    }
+
     /// Says so if the class has ignored what only an audited one heeds.
     fn warn_unless_audited(&self, sequence: Option<u64>) {
         if sequence.is_none() && (self.id.is_some() || self.order_key.is_some()) {
@@ -82,6 +106,15 @@ pub(super) fn too_long(limit: usize) -> Failure {
     Failure::refused(Disposition::MessageTooLong, why)
 }
 
+/// Draws a send's trace, if it has one. A failure to do so is not the send's.
+async fn draw(context: Option<trace::Context>, connect: &Connect) {
+    let Some(id) = context.map(|context| format!("{:032x}", context.trace_id)) else { return };
+    match async { super::trace::gather(&connect.admin().await?, &id).await }.await {
+        Ok(spans) => super::trace::waterfall(&spans).into_iter().for_each(note),
+        Err(error) => note(format!("warning: cannot draw trace {id}: {error:#}")),
+    }
+}
+
 /// Waits for a result. A signal withdraws the request, and a second gives up on hearing how it ended.
 async fn result<T>(message: Outgoing<T>) -> Result<T> {
     let mut signals = Signals::catch()?;
@@ -106,10 +139,13 @@ pub struct Call {
 }
 
 impl Call {
-    pub(crate) async fn run(self) -> Result<()> {
+    pub(crate) async fn run(mut self) -> Result<()> {
+        let traced = self.terms.join_trace();
         let client = self.connect.client().await?;
         let body = body(self.message.body, &client).await?;
-        let reply = result(self.terms.on(client.call(self.message.to, body))).await?;
+        let reply = result(self.terms.on(client.call(self.message.to, body))).await;
+        draw(traced, &self.connect).await;
+        let reply = reply?;
         self.terms.warn_unless_audited(reply.sequence);
         output::body(&reply.body).await
     }
@@ -120,7 +156,7 @@ pub struct Send {
     #[command(flatten)]
     message: Message,
     /// Send each line of standard input as a message, without waiting for the one before
-    #[arg(long, conflicts_with_all = ["body", "id"])]
+    #[arg(long, conflicts_with_all = ["body", "id", "trace"])]
     lines: bool,
     /// If a message to one process fails, fail the sequenced ones behind it, so that it sees no gap
     #[arg(long, conflicts_with_all = ["marker", "retry"])]
@@ -135,7 +171,8 @@ pub struct Send {
 }
 
 impl Send {
-    pub(crate) async fn run(self) -> Result<()> {
+    pub(crate) async fn run(mut self) -> Result<()> {
+        let traced = self.terms.join_trace();
         let Message { to, body: argument } = self.message;
         if self.sequenced || self.marker {
             to.parse::<SpecificName>().map_err(|error| Usage(error.to_string()))?;
@@ -149,7 +186,9 @@ impl Send {
         if self.lines {
             return lines::send(message, client.max_body_bytes(), self.terms.timeout).await;
         }
-        let receipt = result(message(body(argument, &client).await?)).await?;
+        let receipt = result(message(body(argument, &client).await?)).await;
+        draw(traced, &self.connect).await;
+        let receipt = receipt?;
         self.terms.warn_unless_audited(receipt.sequence());
         if receipt.is_repeated() {
             note("that id was stored before, and this is its sequence number");

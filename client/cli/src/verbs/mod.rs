@@ -14,6 +14,8 @@ mod queue;
 mod rows;
 mod serve;
 mod tables;
+mod top;
+mod trace;
 mod user;
 
 use trunkline_proto::name::{Address, BadName};
@@ -91,6 +93,24 @@ Examples:
     /// Show the nodes, and whether enough of them are up to change the tables
     #[command(after_help = "Example:\n  trunkline status -o json | jq -r .leader")]
     Status(inspect::Status),
+
+    /// Watch each class's rates, times, queue and slots
+    #[command(after_help = "Examples:\n  trunkline top\n  trunkline top -n 1 -d 10s -o json")]
+    Top(top::Top),
+
+    /// List the latest traces, or draw where one spent its time
+    ///
+    /// Nodes trace a few sends a second, failures, and every send that its caller traces.
+    #[command(after_help = "\
+Examples:
+  trunkline trace --failed
+  trunkline trace 4bf92f35
+  trunkline trace --last --class upper --slower-than 100ms")]
+    Trace(trace::Trace),
+
+    /// Show or change how much the nodes log, until they restart
+    #[command(after_help = "Example:\n  trunkline log-level debug --node n2")]
+    LogLevel(top::LogLevel),
 
     /// List the processes that serve, on every node
     #[command(after_help = "Examples:\n  trunkline ps\n  trunkline ps upper -o json")]
@@ -340,6 +360,9 @@ impl Verb {
             Self::Forward(verb) => verb.run().await,
             Self::Bench(verb) => verb.run().await,
             Self::Status(verb) => verb.run().await,
+            Self::Top(verb) => verb.run().await,
+            Self::Trace(verb) => verb.run().await,
+            Self::LogLevel(verb) => verb.run().await,
             Self::Ps(verb) => verb.run().await,
             Self::Logs(verb) => verb.run().await,
             Self::Debug(verb) => verb.run().await,

@@ -16,6 +16,7 @@ use crate::{
     process::{Instance, not_attached},
     sorted,
     timers::Timer,
+    trace::Open,
 };
 
 /// A worker's own words are cut to this many bytes.
@@ -31,6 +32,7 @@ pub(crate) struct Delivery {
     /// For an audited message: its class's lease, and when the present one ends.
     pub(crate) lease_ms: u32,
     pub(crate) leased_until: Option<Instant>,
+    span: Option<Box<Open>>,
     /// The sender's name and end, if it offers a connection.
     pub(crate) offer: Option<Box<(String, wire::Joint)>>,
 }
@@ -57,7 +59,7 @@ impl Switch {
             from,
             user,
             body,
-            headers,
+            mut headers,
             timeout_ms,
             one_way,
             order,
@@ -91,6 +93,7 @@ impl Switch {
             one_way,
             lease_ms,
             leased_until,
+            span: self.trace_delivery(&mut headers),
             offer,
         };
         self.destination.deliveries.insert(delivery, record);
@@ -146,6 +149,11 @@ impl Switch {
         delivery
     }
 
+    /// Ends a delivery's span, and gives the time; or zero if it has none.
+    fn end_span(&mut self, delivery: &mut Delivery) -> u64 {
+        delivery.span.take().map_or(0, |span| self.trace_answer(*span, delivery.process, None))
+    }
+
     fn make_room(&mut self, instance: Instance, queue: QueueId, offer: bool) {
         match queue {
             QueueId::Inbox(_) => self.grant(queue),
@@ -171,7 +179,8 @@ impl Switch {
         if connection != 0 {
             self.check_unused(session, connection)?;
         }
-        let delivery = self.settle(id);
+        let mut delivery = self.settle(id);
+        let replied_unix_us = self.end_span(&mut delivery);
         match (delivery.offer, delivery.op) {
             (Some(offer), op) => self.accept_offer(delivery.process, connection, op, *offer),
             (None, None) => self.destination.late_replies += 1,
@@ -179,7 +188,15 @@ impl Switch {
                 match self.check_reply(node, body.len(), message_size(&body, &headers)) {
                     Ok(()) => {
                         let by = self.process(delivery.process).name.as_ref().into();
-                        let done = wire::Done { op, by, body, headers, accepted: None, run: None };
+                        let done = wire::Done {
+                            op,
+                            by,
+                            body,
+                            headers,
+                            accepted: None,
+                            run: None,
+                            replied_unix_us,
+                        };
                         self.tell(node, Lane::Messages, Kind::Done(done));
                     }
                     Err(failure) => self.tell_undone(node, Lane::Messages, op, failure),
@@ -207,7 +224,8 @@ impl Switch {
             if !delivery.one_way {
                 return Err(Violation(format!("delivery {id} needs Reply, not Taken")));
             }
-            let delivery = self.settle(id);
+            let mut delivery = self.settle(id);
+            self.end_span(&mut delivery);
             if let Some((node, op)) = delivery.op {
                 let by = self.process(delivery.process).name.clone();
                 self.tell_took(node, Lane::Messages, op, &by);
@@ -252,6 +270,9 @@ impl Switch {
     /// Ends a delivery without an answer. If it was `declined`, and another process could take
     /// it, it waits for one, ahead of all that came later.
     fn give_back(&mut self, id: u64, delivery: &Delivery, declined: bool, failure: Failure) {
+        if let Some(span) = &delivery.span {
+            self.trace_answer(**span, delivery.process, Some(&failure).filter(|_| !declined));
+        }
         let Some((node, op)) = delivery.op else { return };
         match delivery.queue {
             QueueId::Class(_) if declined => {
@@ -265,7 +286,15 @@ impl Switch {
         let Some(id) = self.destination.awaited.remove(&key) else { return };
         let Some(delivery) = self.destination.deliveries.get_mut(&id) else { return };
         delivery.op = None;
-        let session = self.processes[&delivery.process].session;
+        let (session, instance) = (self.processes[&delivery.process].session, delivery.process);
+        if let Some(span) = delivery.span.take() {
+            let message = "the worker was told to stop, since nobody waited for it any longer";
+            self.trace_answer(
+                *span,
+                instance,
+                Some(&Failure::new(Disposition::Rescinded, Delivered::Yes, message)),
+            );
+        }
         self.set_lease(id, None);
         self.emit(session, node_frame::Kind::Cancel(api::Cancel { delivery: id }));
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use trunkline_proto::{
     message_size,
     peer::{self as wire, frame::Kind},
+    trace::Context,
     v1::Failure,
 };
 
@@ -38,6 +39,8 @@ pub(crate) struct Place {
     ticket: u64,
     size: usize,
     state: State,
+    /// Its message's span, if that is traced.
+    pub(crate) trace: Option<Box<Context>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -143,7 +146,7 @@ impl Switch {
         self.leave_place(key);
         let parked = matches!(queue, QueueId::Class(_)) && !self.peers[key.0].up;
         let state = if parked { State::Parked } else { State::Waiting };
-        let place = Place { queue, ticket, size, state };
+        let place = Place { queue, ticket, size, state, trace: None };
         self.queue(queue).enter(key, &place);
         self.destination.places.insert(key, place);
         self.grant(queue);
@@ -185,8 +188,9 @@ impl Switch {
         }
     }
 
-    pub(crate) fn on_start(&mut self, node: NodeIx, op: u64) {
-        let Some(place) = self.destination.places.get(&(node, op)) else { return };
+    pub(crate) fn on_start(&mut self, node: NodeIx, wire::Start { op, traceparent }: wire::Start) {
+        let Some(place) = self.destination.places.get_mut(&(node, op)) else { return };
+        place.trace = Context::parse(&traceparent).map(Box::new);
         let QueueId::Class(class) = place.queue else { return };
         let pool = &mut self.classes[class].pool;
         if place.state != State::Reserved && !pool.sponsored.contains(&(node, op)) {

@@ -1,4 +1,4 @@
-//! The node's log, and its memory of what has lately happened.
+//! The node's memory of what has lately happened.
 //!
 //! An event is a log record with the field `event`, which gives its kind. Whatever the log's own
 //! level, the latest of each kind are kept for `trunkline events`.
@@ -6,12 +6,11 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     fmt,
-    io::IsTerminal,
     sync::{Arc, Mutex, PoisonError},
 };
 
-use tracing::{Level, Subscriber, field::Field};
-use tracing_subscriber::{EnvFilter, Layer, filter::filter_fn, layer::Context, prelude::*};
+use tracing::{Subscriber, field::Field};
+use tracing_subscriber::{Layer, layer::Context};
 use trunkline_proto::{
     unix_ms,
     v1::{Event, Revision},
@@ -34,21 +33,8 @@ struct Rings {
 }
 
 impl Events {
-    /// Starts the process's log, on standard error.
-    pub(crate) fn start_logging(node: &str) -> Self {
-        let events = Self { node: node.into(), rings: Arc::default() };
-        let level = EnvFilter::try_from_env("TRUNKLINE_LOG")
-            .unwrap_or_else(|_| EnvFilter::new("error,trunkline=info"));
-        let log = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
-        let log = log.with_ansi(std::io::stderr().is_terminal()).with_filter(level);
-        let ours = filter_fn(|record| {
-            *record.level() <= Level::DEBUG
-                && record.target().starts_with("trunkline")
-                && record.fields().field("event").is_some()
-        });
-        let kept = events.clone().with_filter(ours.with_max_level_hint(Level::DEBUG));
-        tracing_subscriber::registry().with(log).with(kept).init();
-        events
+    pub(super) fn new(node: &str) -> Self {
+        Self { node: node.into(), rings: Arc::default() }
     }
 
     fn push(&self, mut event: Event) {
@@ -103,7 +89,7 @@ mod tests {
 
     #[test]
     fn a_flood_of_one_kind_is_bounded_and_spares_the_others() {
-        let events = Events { node: "n1".into(), rings: Arc::default() };
+        let events = Events::new("n1");
         let event = |kind: &str| Event { kind: kind.into(), ..Event::default() };
         events.push(event("leader"));
         (0..2 * EVENTS_OF_A_KIND).for_each(|_| events.push(event("process")));
