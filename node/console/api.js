@@ -29,6 +29,8 @@ export const inspect = service("Inspect");
 export const journal = service("Journal");
 export const messages = service("Switch");
 
+export const ownClass = (name, node, message) => post(`console-call/trunkline.${name}/${node}`, message, 15);
+
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const signOut = () => sessionStorage.removeItem(TOKEN);
 

@@ -5,6 +5,7 @@ import { call } from "./call.js";
 import { classes } from "./classes.js";
 import { badge, card, code, field, form, h, show } from "./dom.js";
 import { events } from "./events.js";
+import { jobs } from "./jobs.js";
 import { overview } from "./overview.js";
 import { processes } from "./processes.js";
 import { queues } from "./queues.js";
@@ -13,7 +14,7 @@ import { tables } from "./tables.js";
 import { traces } from "./traces.js";
 
 const POLL_MS = 1000;
-const PAGES = new Map(Object.entries({ overview, classes, processes, tables, queues, events, traces, call }));
+const PAGES = new Map(Object.entries({ overview, classes, processes, tables, queues, jobs, events, traces, call }));
 const [header, main, trouble] = ["header", "main", "#trouble"].map((name) => document.querySelector(name));
 const titled = (name) => name[0].toUpperCase() + name.slice(1);
 const pagesFor = (user) => [...PAGES.keys()].filter((name) => name !== "call" || user.admin);

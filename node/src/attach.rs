@@ -25,6 +25,7 @@ pub(crate) fn routes() -> Router {
         .route("/trunkline.v1.SwitchService/Attach", post(attach))
         .route("/trunkline.v1.SwitchService/Call", post(unary_call))
         .route("/trunkline.v1.SwitchService/HostType", post(host_type))
+        .route("/trunkline.v1.SwitchService/Resolve", post(resolve))
 }
 
 fn messages(admitted: &Admitted, body: Body) -> Messages {
@@ -169,6 +170,17 @@ async fn host_type(Extension(admitted): Extension<Admitted>, body: Body) -> Resp
     let answer = async {
         let request = Messages::new(body, SMALL_REQUEST_BYTES, None).only().await?;
         Ok(grpc::encoded(&describe(&admitted.node, &request)?))
+    };
+    grpc::unary(answer.await)
+}
+
+async fn resolve(Extension(admitted): Extension<Admitted>, body: Body) -> Response {
+    let answer = async {
+        let request: api::ResolveRequest =
+            Messages::new(body, SMALL_REQUEST_BYTES, None).only().await?;
+        let (tables, place) = (admitted.node.plane.tables(), request.place.to_ascii_lowercase());
+        tables.check_enabled(&place)?;
+        Ok(grpc::encoded(&api::ResolveResponse { nodes: tables.members(&place)? }))
     };
     grpc::unary(answer.await)
 }

@@ -18,7 +18,11 @@ use prost::Message;
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, SerializeOptions};
 use tonic::{Code, Status};
 use tower::ServiceExt;
-use trunkline_proto::v1::Failure;
+use trunkline_proto::{
+    name,
+    trace::{self, Context},
+    v1::{CallRequest, Failure},
+};
 
 use crate::{
     access::Admitted,
@@ -50,8 +54,12 @@ const FILES: &[(&str, &str)] = files![
     "queues.js",
     "events.js",
     "traces.js",
-    "call.js"
+    "call.js",
+    "jobs.js"
 ];
+
+/// The nodes' own classes, and how their messages' names begin.
+const CLASSES: &[(&str, &str)] = &[(name::FILES, "File"), (name::JOBS, "Job")];
 
 /// Nothing runs or loads but those files, so text that slipped into the page as markup could do nothing.
 const POLICY: &str =
@@ -98,17 +106,7 @@ pub(crate) async fn rpc(
         found.filter(|method| !method.is_client_streaming() && !method.is_server_streaming());
     let found =
         found.ok_or_else(|| bad_request("there is no such method; reload the page".into()))?;
-    let json = axum::body::to_bytes(body, grpc::SMALL_REQUEST_BYTES).await;
-    let json = json.map_err(|_| {
-        bad_request("the request is too large for the console; use the command".into())
-    })?;
-    let json = if json.is_empty() { Bytes::from("{}") } else { json };
-    let message = DynamicMessage::deserialize(
-        found.input(),
-        &mut serde_json::Deserializer::from_slice(&json),
-    );
-    let message =
-        message.map_err(|error| bad_request(format!("the request does not fit: {error}")))?;
+    let message = from_json(found.input(), body).await?;
 
     let mut request = Request::post(format!("/trunkline.v1.{service}/{method}")).extension(peer);
     if let Some(credential) = headers.get(header::AUTHORIZATION) {
@@ -125,8 +123,51 @@ pub(crate) async fn rpc(
             return Failure::from_status(&status).map_or_else(plain, |failure| Err(failure.into()));
         }
     };
-    let json =
-        tokio::task::spawn_blocking(move || to_json(found.output(), answer)).await.ok().flatten();
+    respond(&admitted, found.output(), answer).await
+}
+
+/// Calls one of a node's own classes, as the user.
+pub(crate) async fn call(
+    Extension(admitted): Extension<Admitted>,
+    Path((class, node)): Path<(String, String)>,
+    body: Body,
+) -> Result<Response, Rejection> {
+    let known = CLASSES.iter().find(|(known, _)| *known == class);
+    let kind = |end| API.get_message_by_name(&format!("trunkline.v1.{}{end}", known?.1));
+    let (input, output) = kind("Request")
+        .zip(kind("Response"))
+        .ok_or_else(|| bad_request("there is no such class".into()))?;
+    // The console's own polls are not worth tracing.
+    let unsampled = Context { trace_id: rand::random(), span_id: 1, sampled: false };
+    let request = CallRequest {
+        address: format!("{class}@{node}"),
+        body: from_json(input, body).await?.encode_to_vec().into(),
+        headers: [(trace::HEADER.into(), unsampled.to_string())].into(),
+        no_wait: true,
+        ..CallRequest::default()
+    };
+    let reply = crate::attach::call(&admitted, request).await?.body;
+    trunkline_client::stream::decode::<()>(&reply).map_err(Failure::from)?;
+    respond(&admitted, output, reply).await
+}
+
+async fn from_json(kind: MessageDescriptor, body: Body) -> Result<DynamicMessage, Rejection> {
+    let json = axum::body::to_bytes(body, grpc::SMALL_REQUEST_BYTES).await;
+    let json = json.map_err(|_| {
+        bad_request("the request is too large for the console; use the command".into())
+    })?;
+    let json = if json.is_empty() { Bytes::from("{}") } else { json };
+    let message =
+        DynamicMessage::deserialize(kind, &mut serde_json::Deserializer::from_slice(&json));
+    message.map_err(|error| bad_request(format!("the request does not fit: {error}")))
+}
+
+async fn respond(
+    admitted: &Admitted,
+    kind: MessageDescriptor,
+    message: Bytes,
+) -> Result<Response, Rejection> {
+    let json = tokio::task::spawn_blocking(move || to_json(kind, message)).await.ok().flatten();
     let json =
         json.ok_or_else(|| bad_request("the answer cannot be shown; use the command".into()))?;
     let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];

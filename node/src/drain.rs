@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use trunkline_proto::v1::{DrainResponse, ListProcessesRequest, ProcessStatus};
 use trunkline_switch::Switch;
 
@@ -17,10 +18,25 @@ const LINGER: Duration = Duration::from_secs(2);
 const LAST_WORDS: Duration = Duration::from_secs(1);
 
 pub(crate) async fn drain(node: &Node) -> DrainResponse {
-    let (began, mut cut_off) = (Instant::now(), Vec::new());
     node.phase.send_replace(Phase::Stopping);
+    let patience = node.drain.get().copied().unwrap_or(node.drain_timeout);
+    let services = async {
+        if let Some(services) = node.services.get() {
+            services.finish(patience).await;
+        }
+    };
+    let (services, began) = (services.shared(), Instant::now());
+    let cut_off = tokio::join!(services.clone(), drain_switch(node, patience, services)).1;
+    DrainResponse { cut_off, took_ms: began.elapsed().as_millis() as u64 }
+}
+
+async fn drain_switch(
+    node: &Node,
+    patience: Duration,
+    services: impl Future<Output = ()>,
+) -> Vec<ProcessStatus> {
+    let (began, mut cut_off) = (Instant::now(), Vec::new());
     if let Ok(hub) = node.hub() {
-        let patience = node.drain.get().copied().unwrap_or(node.drain_timeout);
         tracing::info!(event = "drain", "draining: work in hand has {patience:?} to finish");
         hub.with(Switch::drain);
         _ = tokio::time::timeout(LAST_WORDS, node.plane.step_down(false)).await;
@@ -35,6 +51,7 @@ pub(crate) async fn drain(node: &Node) -> DrainResponse {
                  connections"
             );
         }
+        services.await;
         node.phase.send_replace(Phase::Stopped);
         hub.launcher.shutdown().await;
         hub.until(LAST_WORDS, |switch| !switch.has_clients() && switch.is_flushed()).await;
@@ -42,7 +59,7 @@ pub(crate) async fn drain(node: &Node) -> DrainResponse {
     }
     node.phase.send_replace(Phase::Stopped);
     node.plane.shutdown().await;
-    DrainResponse { cut_off, took_ms: began.elapsed().as_millis() as u64 }
+    cut_off
 }
 
 /// Waits for the work to end and the clients to move. Gives the processes that still have work.

@@ -55,6 +55,7 @@ pub(crate) fn routes(node: &Arc<Node>, grpc: Router) -> Router {
             "POST /console-rpc/{service}/{method}",
             guarded(Need::User, post(console::rpc).layer(Extension(grpc))),
         ),
+        ("POST /console-call/{class}/{node}", guarded(Need::Observe, post(console::call))),
         ("GET /healthz", get(async || "ok\n")),
         ("GET /readyz", get(ready)),
     ];

@@ -16,6 +16,7 @@ mod node;
 mod recover;
 mod run;
 mod security;
+mod services;
 mod settings;
 mod telemetry;
 mod trunks;

@@ -32,6 +32,7 @@ pub(crate) struct Node {
     pub(crate) plane: ControlPlane,
     /// There is no switch until the node has joined, and so has an incarnation.
     pub(crate) hub: SetOnce<Arc<Hub>>,
+    pub(crate) services: SetOnce<Arc<trunkline_services::Services>>,
     pub(crate) phase: watch::Sender<Phase>,
     pub(crate) telemetry: Telemetry,
     pub(crate) paths: Records,

@@ -47,6 +47,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let sampling = telemetry::sampling(settings.trace_rate)?;
     let (telemetry, exporter) =
         Telemetry::start(&settings.name, &settings.log, settings.log_format)?;
+    let jobs = settings.jobs()?;
     let mut signals = Signals::catch()?;
     let (security, reloader) = security(&settings)?;
     let listen = Listener::bind("--listen", &settings.listen, Audience::Grpc).await?;
@@ -84,6 +85,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         security,
         plane,
         hub: SetOnce::new(),
+        services: SetOnce::new(),
         phase: watch::Sender::new(Phase::Starting),
         telemetry,
         paths: trunks::Records::default(),
@@ -113,6 +115,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
 
     let serving = async {
         start(&node, sampling, launching, &mut tasks).await?;
+        crate::services::start(&node, settings.data, jobs, &mut tasks).await?;
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
         tracing::info!(event = "node", "{} is {banner}", node.name);

@@ -11,6 +11,18 @@ pub const ADMIN: &str = "admin";
 /// The user who is anybody without a credential.
 pub const ANONYMOUS: &str = "anonymous";
 
+/// The user whom a node's own services act as.
+pub const NODE_USER: &str = "trunkline:node";
+
+/// The classes that every node serves. No other class's name may begin as theirs do.
+pub const FILES: &str = "trunkline.files";
+pub const JOBS: &str = "trunkline.jobs";
+pub const ACCOUNTING: &str = "trunkline.accounting";
+
+pub fn is_built_in(class: &str) -> bool {
+    class.starts_with("trunkline.")
+}
+
 /// Why a text is not a name or an address.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -24,6 +36,31 @@ pub fn class(text: &str) -> Result<String, BadName> {
 /// Checks the name of a node, LID, NAD or user.
 pub fn place(text: &str) -> Result<String, BadName> {
     checked(text, "name", 63)
+}
+
+/// Checks the name of a remote file. Unlike other names, it is taken as it is.
+pub fn file(text: &str) -> Result<(), BadName> {
+    let cure = if text.is_empty() || text.len() > 255 {
+        "use 1 to 255 bytes"
+    } else if text.contains(char::is_control) {
+        "leave out control characters"
+    } else if text.split('/').any(|part| matches!(part, "" | "." | "..")) {
+        "it cannot leave its catalogue, so write it with no \"..\", and no \"/\" at either end"
+    } else {
+        return Ok(());
+    };
+    Err(BadName(format!("{} is not a valid file name; {cure}", quoted(text))))
+}
+
+/// Checks a job's id, and gives the node that has it in its spool.
+pub fn job_origin(id: &str) -> Result<&str, BadName> {
+    let is_serial = |text: &str| {
+        text.len() == 12 && text.bytes().all(|c| matches!(c, b'0'..=b'9' | b'a'..=b'f'))
+    };
+    let parts =
+        id.rsplit_once('-').filter(|(node, serial)| place(node).is_ok() && is_serial(serial));
+    let wrong = || BadName(format!("{} is not a job's id; see `trunkline job ls`", quoted(id)));
+    parts.map(|(node, _)| node).ok_or_else(wrong)
 }
 
 fn checked(text: &str, what: &str, longest: usize) -> Result<String, BadName> {

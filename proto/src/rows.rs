@@ -1,14 +1,76 @@
-//! The defaults of table rows.
+//! The defaults of table rows, and what else follows from rows and jobs.
 
 use std::time::Duration;
 
-use crate::v1::{Class, Nad, Tables};
+use crate::v1::{Class, Disposition, Failure, Job, JobState, JobType, Nad, Tables, User};
 
 impl Tables {
     /// The row of a class, by its name in lower case.
     pub fn class(&self, name: &str) -> Option<&Class> {
         let found = self.classes.binary_search_by(|row| row.name.as_str().cmp(name));
         found.ok().map(|at| &self.classes[at])
+    }
+
+    /// The members that a node's or a LID's name stands for; or all, for an empty name.
+    pub fn members(&self, place: &str) -> Result<Vec<String>, Failure> {
+        let lid = self.lids.iter().find(|lid| lid.name == place);
+        let is_inside = |node: &&String| {
+            place.is_empty() || *node == place || lid.is_some_and(|lid| lid.nodes.contains(node))
+        };
+        let nodes =
+            Vec::from_iter(self.nodes.iter().map(|node| &node.name).filter(is_inside).cloned());
+        if nodes.is_empty() && lid.is_none() {
+            Err(Failure::no_such_place(place))
+        } else {
+            Ok(nodes)
+        }
+    }
+
+    /// Refuses a LID that is disabled.
+    pub fn check_enabled(&self, place: &str) -> Result<(), Failure> {
+        let disabled = self.lids.iter().any(|lid| lid.name == place && lid.disabled);
+        if disabled { Err(Failure::disabled_lid(place)) } else { Ok(()) }
+    }
+}
+
+#[doc(hidden)]
+impl Failure {
+    pub fn no_such_place(place: &str) -> Self {
+        let cure = "see `trunkline status` and `trunkline lid list`";
+        Self::refused(Disposition::BadHost, format!("no node or LID is named {place:?}; {cure}"))
+    }
+
+    pub fn disabled_lid(lid: &str) -> Self {
+        let message = format!("the LID {lid} is disabled; run `trunkline lid enable {lid}`");
+        Self::refused(Disposition::LidDisabled, message)
+    }
+}
+
+impl User {
+    /// How many bytes the user may have in a node's catalogue, and in its spool.
+    pub fn quota(&self) -> u64 {
+        self.quota_bytes.unwrap_or(if self.admin { u64::MAX } else { 10 << 30 })
+    }
+}
+
+impl Job {
+    /// Whether it is neither queued nor running.
+    pub fn has_ended(&self) -> bool {
+        !matches!(self.state(), JobState::Queued | JobState::Running)
+    }
+}
+
+impl JobState {
+    /// The word that people see, such as `queued`.
+    pub fn word(self) -> String {
+        self.as_str_name().trim_start_matches("JOB_STATE_").to_ascii_lowercase()
+    }
+}
+
+impl JobType {
+    /// The word that people see, such as `print`.
+    pub fn word(self) -> String {
+        self.as_str_name().trim_start_matches("JOB_TYPE_").to_ascii_lowercase()
     }
 }
 

@@ -11,7 +11,7 @@ use crate::harness::*;
 
 /// What needs less than an admin. A new RPC is expected to need one, until it is listed here.
 const OPEN: &[&str] = &["Login"];
-const FOR_USERS: &[&str] = &["WhoAmI", "Call", "Attach", "HostType"];
+const FOR_USERS: &[&str] = &["WhoAmI", "Call", "Attach", "HostType", "Resolve"];
 const FOR_OBSERVERS: &[&str] = &[
     "GetTables",
     "Watch",
@@ -126,7 +126,9 @@ async fn every_http_route_needs_its_right() {
 
     for route in routes {
         let request = route.replace("{address}", "echo").replace("{file}", "main.js");
-        let request = request.replace("{service}/{method}", "InspectService/Status");
+        let request = request
+            .replace("{service}/{method}", "InspectService/Status")
+            .replace("{class}/{node}", "trunkline.jobs/n1");
         let with = async |token: &str| {
             node.http(&request, &[&format!("authorization: Bearer {token}")], b"").await.status
         };
@@ -143,7 +145,8 @@ async fn every_http_route_needs_its_right() {
             assert_eq!(with(token).await, 401, "{route}");
         }
         assert_eq!(with(&weak).await, 403, "{route}");
-        let allowed = node.http(&request, &[&node.authorization()], b"").await;
+        let body = if route.contains("{class}") { r#"{"action": "JOB_ACTION_LIST"}"# } else { "" };
+        let allowed = node.http(&request, &[&node.authorization()], body.as_bytes()).await;
         assert_eq!(allowed.status / 100, 2, "{route}");
     }
 }

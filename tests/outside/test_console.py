@@ -140,6 +140,20 @@ def test_a_parked_message_is_shown_as_text_and_removed(page, cluster):
     assert cluster.json("queue", "list")[0]["parked"] == 1
 
 
+def test_a_refused_job_and_a_file_are_shown_as_text(page, cluster):
+    name = "<img src=x onerror=alert(1)>"
+    (cluster.home / name).write_text("true")
+    cluster.run("file", "put", str(cluster.home / name), "n3:")
+    job = cluster.run("job", "submit", "gpu", str(cluster.home / name)).strip()
+    visit(page, cluster, "Jobs")
+    expect(row(page, job, name, "refused", "runs no jobs")).to_be_visible()
+    expect(row(page, "n3", name, "private")).to_be_visible()
+    press(page, f"Purge {job}", confirm="Purge")
+    expect(row(page, job)).to_have_count(0)
+    press(page, "Idle n2")
+    expect(row(page, "n2", "all", "Turn on")).to_be_visible()
+
+
 def test_events_arrive_as_text(page, cluster):
     visit(page, cluster, "Events")
     cluster.post("n1", "/v1/login", f'{{"user": "{MARKUP}", "password": "x"}}')

@@ -107,6 +107,10 @@ impl Admin {
         self.ask(async |node| control(node).apply(request.clone()).await).await
     }
 
+    pub(crate) async fn who_am_i(&self) -> Result<api::WhoAmIResponse> {
+        self.ask(async |node| access(node).who_am_i(api::WhoAmIRequest {}).await).await
+    }
+
     pub(crate) async fn history(&self) -> Result<Vec<api::Revision>> {
         let all = api::HistoryRequest { after: 0 };
         Ok(self.ask(async |node| control(node).history(all).await).await?.revisions)

@@ -4,6 +4,7 @@
 
 mod admin;
 mod bench;
+mod codes;
 mod connect;
 mod context;
 mod duration;

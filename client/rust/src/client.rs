@@ -6,10 +6,13 @@ use futures_util::future::BoxFuture;
 use tokio::time::timeout;
 use trunkline_proto::{
     DEFAULT_TIMEOUT, name,
-    v1::{HostTypeRequest, switch_service_client::SwitchServiceClient},
+    v1::{HostTypeRequest, ResolveRequest, switch_service_client::SwitchServiceClient},
 };
 
-use crate::{Disposition, Error, HostType, Options, Process, Replay, Serve, driver, state::Shared};
+use crate::{
+    Disposition, Error, HostType, Options, Process, Remote, Replay, Serve, Transport, driver,
+    state::Shared,
+};
 
 /// An attachment to a cluster. Clones share it.
 ///
@@ -55,19 +58,37 @@ impl Client {
         self.options.replay(class)
     }
 
+    /// Moves files to and from nodes, and runs jobs there.
+    pub fn remote(&self) -> Remote {
+        Remote::new(self.clone())
+    }
+
     /// Describes a node. An empty name means the one to which the client is attached.
     pub async fn host_type(&self, node: impl Into<String>) -> Result<HostType, Error> {
+        let request = HostTypeRequest { node: node.into() };
+        self.ask(|mut switch| async move { switch.host_type(request).await }).await
+    }
+
+    /// The nodes of a LID, whether or not they are up. An empty name means all.
+    pub async fn nodes(&self, place: impl Into<String>) -> Result<Vec<String>, Error> {
+        let request = ResolveRequest { place: place.into() };
+        Ok(self.ask(|mut switch| async move { switch.resolve(request).await }).await?.nodes)
+    }
+
+    async fn ask<T, F>(
+        &self,
+        ask: impl FnOnce(SwitchServiceClient<Transport>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
         let transport = match self.shared().with(|state| state.transport()) {
             Some(transport) => transport,
             None => self.options.channel().await?,
         };
-        let mut switch = SwitchServiceClient::new(transport);
-        let answer =
-            timeout(DEFAULT_TIMEOUT, switch.host_type(HostTypeRequest { node: node.into() }));
         let silent = "the node did not answer in time; check that it runs";
-        let answer =
-            answer.await.map_err(|_| Error::refused(Disposition::TimeoutExceeded, silent))?;
-        Ok(answer?.into_inner())
+        let answer = timeout(DEFAULT_TIMEOUT, ask(SwitchServiceClient::new(transport))).await;
+        Ok(answer.map_err(|_| Error::refused(Disposition::TimeoutExceeded, silent))??.into_inner())
     }
 
     /// The name of the node to which the client is attached, or last was.

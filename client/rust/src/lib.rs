@@ -24,6 +24,7 @@
 //! | Serve with a loop of your own | [`Client::materialize`], [`Process::next`], [`Request`] |
 //! | Send to, work and replay audited classes | [`Outgoing::id`], [`Request::audit`], [`Client::replay`] |
 //! | Stream bytes or blocks | [`Process::connect_to`], [`Connection`], [`ConnectionList`] |
+//! | Move files, and run jobs | [`Client::remote`] |
 //!
 //! # Traces
 //!
@@ -48,6 +49,7 @@ mod driver;
 mod error;
 mod options;
 mod process;
+mod remote;
 mod replay;
 mod request;
 mod send;
@@ -60,11 +62,14 @@ pub use bytes::Bytes;
 pub use trunkline_proto::{
     Headers,
     v1::{
-        Audit, ConnectionType, Delivered, Disposition, HostTypeResponse as HostType, JournalEntry,
-        Order, Terms,
+        AccountingRecord, Audit, ConnectionType, Delivered, Disposition, FileChange,
+        HostTypeResponse as HostType, Job, JobState, JobType, JournalEntry, Order, Permit,
+        RemoteFile, Terms,
     },
 };
 
+#[doc(hidden)]
+pub use crate::remote::stream;
 pub use crate::{
     client::{Client, Materialize},
     connection::{
@@ -74,6 +79,7 @@ pub use crate::{
     error::Error,
     options::{Credential, Options, Transport},
     process::{Alarm, Process, Receive},
+    remote::{Gathered, Notice, Remote, Submission},
     replay::{Replay, Restored},
     request::Request,
     send::{Outgoing, Pending, Receipt, Reply, SendAlarm},

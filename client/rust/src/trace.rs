@@ -31,21 +31,27 @@ pub(crate) fn inject(headers: &mut Headers) {
 }
 
 impl Request {
-    /// A span for the work on this message, within its trace; disabled if it is in none.
-    /// [`Process::run`](crate::Process::run) runs each handler in one.
-    pub fn span(&self) -> tracing::Span {
-        let Some(parent) = self.headers.get(HEADER).and_then(|text| trace::Context::parse(text))
-        else {
-            return tracing::Span::none();
-        };
+    /// Makes a span that has not been entered yet a part of this message's trace, if it is in one.
+    /// [`Process::run`](crate::Process::run) runs each handler in such a span.
+    pub fn adopt(&self, span: &tracing::Span) {
+        let Some(parent) = self.context() else { return };
         let state =
             self.headers.get(STATE).and_then(|state| state.parse().ok()).unwrap_or_default();
         let flags = TraceFlags::default().with_sampled(parent.sampled);
         let parent =
             SpanContext::new(parent.trace_id.into(), parent.span_id.into(), flags, true, state);
-        let span = tracing::info_span!(parent: None, "handle", trace_id = %parent.trace_id());
         // It fails only if the program records no traces.
         _ = span.set_parent(Context::new().with_remote_span_context(parent));
+    }
+
+    fn context(&self) -> Option<trace::Context> {
+        trace::Context::parse(self.headers.get(HEADER)?)
+    }
+
+    pub(crate) fn span(&self) -> tracing::Span {
+        let Some(context) = self.context() else { return tracing::Span::none() };
+        let span = tracing::info_span!(parent: None, "handle", trace_id = format!("{:032x}", context.trace_id));
+        self.adopt(&span);
         span
     }
 }

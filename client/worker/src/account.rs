@@ -10,6 +10,11 @@ pub(crate) struct Account {
     groups: Vec<Gid>,
 }
 
+/// The ids of a user whom this program can run commands as, and of its group. It may block.
+pub fn user_ids(name: &str) -> Result<(u32, u32), String> {
+    Account::find(name).map(|Account { user, .. }| (user.uid.as_raw(), user.gid.as_raw()))
+}
+
 impl Account {
     /// Looks up a user by name or number, which may block. The error is a cause and a cure.
     pub(crate) fn find(name: &str) -> Result<Self, String> {
@@ -19,12 +24,12 @@ impl Account {
             (user, _) => user,
         };
         let user = user.ok_or_else(|| {
-            format!("this machine has no user {name:?}; create the user, or change run_as")
+            format!("this machine has no user {name:?}; create the user, or name another")
         })?;
         if user.uid != Uid::effective() && !Uid::effective().is_root() {
             return Err(format!(
                 "only root may run commands as the user {name:?}; \
-                 run the node as root or as that user, or remove run_as"
+                 run the node as root or as that user, or name another"
             ));
         }
         Ok(Self {

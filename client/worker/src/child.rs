@@ -71,6 +71,22 @@ impl Child {
         Self::logged(keeper, program, log, Descendants::Stay).await
     }
 
+    /// Starts a program whose standard output and standard error belong to the caller.
+    pub async fn capture(
+        keeper: &Keeper,
+        program: Program,
+        input: Stdio,
+    ) -> Result<(Self, [impl AsyncRead + Unpin + use<>; 2]), Error> {
+        let runnable = program.resolve().await?;
+        let mut command = runnable.command();
+        command.stdin(input);
+        let spawned = Spawned::new(keeper, command).await.map_err(|e| runnable.explain(e))?;
+        let Spawned { group, stdout, stderr, finished } = spawned;
+        let child =
+            Self::supervise(group, None, None, finished, Log::new(|_, _| ()), Descendants::End);
+        Ok((child, [stdout, stderr]))
+    }
+
     async fn logged(
         keeper: &Keeper,
         program: Program,
@@ -82,7 +98,7 @@ impl Child {
         command.stdin(Stdio::null());
         let spawned = Spawned::new(keeper, command).await.map_err(|e| runnable.explain(e))?;
         let Spawned { group, stdout, stderr, finished } = spawned;
-        Ok(Self::supervise(group, Some(stdout), stderr, finished, log, descendants))
+        Ok(Self::supervise(group, Some(stdout), Some(stderr), finished, log, descendants))
     }
 
     /// Starts a program whose standard input and output belong to the caller.
@@ -98,7 +114,7 @@ impl Child {
             let mut command = runnable.command();
             command.stdin(input).envs(env.iter().cloned());
             let Spawned { group, stdout, stderr, finished } = Spawned::new(keeper, command).await?;
-            let child = Self::supervise(group, None, stderr, finished, log, Descendants::End);
+            let child = Self::supervise(group, None, Some(stderr), finished, log, Descendants::End);
             Ok((child, stdin, stdout))
         };
         start.await.map_err(|error| runnable.explain(error))
@@ -107,7 +123,7 @@ impl Child {
     fn supervise(
         mut group: Group,
         stdout: Option<Output>,
-        stderr: Output,
+        stderr: Option<Output>,
         finished: CancellationToken,
         log: Log,
         descendants: Descendants,
@@ -141,12 +157,7 @@ impl Child {
             };
             let logging = async {
                 let keep = |bytes: &[u8]| report.send_modify(|state| state.stderr.push(bytes));
-                let stdout = async {
-                    if let Some(stdout) = stdout {
-                        stdout.log(&log, |_| ()).await;
-                    }
-                };
-                tokio::join!(stderr.log(&log, keep), stdout);
+                tokio::join!(Output::log(stderr, &log, keep), Output::log(stdout, &log, |_| ()));
                 report.send_modify(|state| state.logged = true);
             };
             tokio::join!(life, logging);
@@ -237,10 +248,11 @@ impl Output {
         nix::unistd::read(&self.pipe, buffer).unwrap_or(0)
     }
 
-    async fn log(mut self, log: &Log, mut observe: impl FnMut(&[u8])) {
+    async fn log(output: Option<Self>, log: &Log, mut observe: impl FnMut(&[u8])) {
+        let Some(mut output) = output else { return };
         let mut transcript = Transcript::new(log.clone());
         let mut buffer = vec![0; 4 << 10];
-        while let Ok(length @ 1..) = self.read(&mut buffer).await {
+        while let Ok(length @ 1..) = output.read(&mut buffer).await {
             observe(&buffer[..length]);
             transcript.push(&buffer[..length]);
             // A child that floods its log must not starve the other tasks of this thread.
@@ -277,6 +289,11 @@ pub struct Exit {
 }
 
 impl Exit {
+    /// Its exit status, unless a signal ended it.
+    pub fn code(&self) -> Option<i32> {
+        self.status?.code()
+    }
+
     /// The same without standard error, for a log that has it already.
     pub fn brief(&self) -> Self {
         Self { status: self.status, stderr: String::new() }

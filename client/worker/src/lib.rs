@@ -29,6 +29,7 @@ mod splice;
 mod tcp;
 mod worker;
 
+pub use account::user_ids;
 pub use child::{Child, Exit};
 pub use keeper::Keeper;
 pub use log::{Author, Log};

@@ -68,6 +68,8 @@ fn class(class: &mut Class, name: &str) -> Result<(), Refusal> {
     class.name = name.into();
     let reserved = "the name is reserved for processes that serve no class; choose another";
     require(name != CLIENT_CLASS, "name", reserved)?;
+    let own = "names that begin with \"trunkline.\" are the nodes' own; choose another";
+    require(!name::is_built_in(name), "name", own)?;
     if !class.on.is_empty() {
         class.on = name::place(&class.on).map_err(in_field("on"))?;
     }

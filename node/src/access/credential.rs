@@ -94,6 +94,9 @@ impl Credential {
 
 /// Whose token it is, and when it expires.
 fn identify(node: &Node, token: Option<&str>) -> Result<(Identity, u64), Failure> {
+    if let Some(identity) = token.and_then(|token| node.access.passes.identify(token)) {
+        return Ok((identity, 0));
+    }
     let Some(keys) = node.security.keys() else { return Ok((Identity::Admin, 0)) };
     let Some(token) = token else { return Ok((Identity::User(ANONYMOUS.into()), 0)) };
     // The admin has no password, and signs its own passes with the key.

@@ -6,6 +6,7 @@ mod guard;
 mod login;
 mod needs;
 mod origin;
+mod passes;
 mod quota;
 mod record;
 
@@ -40,6 +41,7 @@ pub(crate) struct Access {
     /// Bytes of messages that are part way in or out, and so are not in the switch's budget.
     buffers: Arc<Quota>,
     logins: Logins,
+    pub(crate) passes: passes::Passes,
     /// The names by which clients may know this node.
     hosts: Vec<String>,
 }
@@ -54,6 +56,7 @@ impl Access {
             inquiries: quota("inquiries", "", INQUIRIES, WAITING_INQUIRIES),
             buffers: quota("network buffers", "--memory", buffer_bytes, WAITING_FOR_BUFFERS),
             logins: Logins::default(),
+            passes: passes::Passes::default(),
             hosts,
         }
     }

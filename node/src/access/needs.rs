@@ -25,9 +25,8 @@ impl Need {
             | ("/grpc.reflection.v1.ServerReflection", _)
             | ("/grpc.reflection.v1alpha.ServerReflection", _)
             | ("AccessService", "Login") => Self::Nothing,
-            ("AccessService", "WhoAmI") | ("SwitchService", "Call" | "Attach" | "HostType") => {
-                Self::User
-            }
+            ("AccessService", "WhoAmI")
+            | ("SwitchService", "Call" | "Attach" | "HostType" | "Resolve") => Self::User,
             ("ControlService", "GetTables" | "Watch" | "History" | "ListCredentials")
             | (
                 "InspectService",

@@ -11,7 +11,7 @@ use std::{
 use anyhow::Context;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use trunkline_client::{Client, Options};
+use trunkline_client::Client;
 use trunkline_proto::v1::{Class, Mode};
 use trunkline_worker::{self as worker, Author, Child, Error, Keeper, Log, Program, Worker};
 
@@ -133,11 +133,7 @@ impl Launch {
     }
 
     async fn connect(&self, config: &Config) -> anyhow::Result<Client> {
-        let mut options = Options::new(&config.server).token(&self.token).reconnect(false);
-        if let Some(ca) = config.authorities() {
-            options = options.ca_pem(ca);
-        }
-        Ok(options.connect().await?)
+        Ok(config.options().token(&self.token).reconnect(false).connect().await?)
     }
 
     /// Runs a command that attaches by itself, or has another scheduler start one that does.

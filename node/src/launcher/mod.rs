@@ -12,6 +12,7 @@ use std::{
 };
 
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use trunkline_client::Options;
 use trunkline_proto::v1::{Class, LogLine};
 use trunkline_switch::Identity;
 use trunkline_worker::Keeper;
@@ -31,6 +32,10 @@ pub(crate) struct Config {
 impl Config {
     fn authorities(&self) -> Option<String> {
         Some(self.tls.as_ref()?.keys()?.authorities.clone())
+    }
+
+    fn options(&self) -> Options {
+        self.authorities().into_iter().fold(Options::new(&self.server), Options::ca_pem)
     }
 }
 
@@ -84,6 +89,11 @@ impl Launcher {
             shared.live().remove(&launch);
             (shared.on_end)(launch.id, report);
         });
+    }
+
+    /// How a client in this process reaches the node.
+    pub(crate) fn options(&self) -> Options {
+        self.shared.config.options()
     }
 
     /// Begins to end a launch, if it has not ended.

@@ -36,6 +36,8 @@ pub(super) struct Cluster {
     pub(super) nodes: Vec<Node>,
     /// Where each node is to listen. Port 0 is any free one.
     pub(super) plan: Vec<Addresses>,
+    /// They are given to every node.
+    pub(super) flags: Vec<String>,
     group: Group,
     _lock: File,
 }
@@ -67,7 +69,15 @@ impl Cluster {
             writeln!(file, "{}", ClusterKey::generate()?)?;
         }
         ClusterKey::read(&key)?;
-        Ok(Self { dir, key, nodes: Vec::new(), plan, group: Group::new()?, _lock: lock })
+        Ok(Self {
+            dir,
+            key,
+            nodes: Vec::new(),
+            plan,
+            flags: Vec::new(),
+            group: Group::new()?,
+            _lock: lock,
+        })
     }
 
     /// Starts the nodes, and waits until they have a leader and all reach each other.
@@ -75,7 +85,7 @@ impl Cluster {
         let founding = !self.dir.join(name(1)).exists();
         for (index, addresses) in (0..).zip(self.plan.clone()) {
             let mut command = trunkline()?;
-            command.args(["node", "--key"]).arg(&self.key);
+            command.args(["node", "--key"]).arg(&self.key).args(&self.flags);
             if index == 0 {
                 command.arg("--bootstrap");
             }

@@ -34,6 +34,9 @@ pub(crate) struct Dev {
     #[arg(long, value_name = "PORT", default_value_t = 7400)]
     #[arg(value_parser = clap::value_parser!(u16).range(..=i64::from(PORT_BASE_MAX)))]
     port_base: u16,
+    /// More flags for every node, such as: -- --jobs 2 --job-user "$USER"
+    #[arg(last = true, value_name = "FLAG")]
+    flags: Vec<String>,
 }
 
 impl Dev {
@@ -45,6 +48,7 @@ impl Dev {
             self.dir.or_else(|| Some(user_folder("XDG_DATA_HOME", ".local/share")?.join("dev")));
         let dir = dir.context("there is no home directory; give --dir")?;
         let mut cluster = Cluster::prepare(&dir, self.nodes, self.port_base)?;
+        cluster.flags = self.flags;
         let outcome = tokio::select! {
             outcome = keep(&mut cluster, starting) => outcome,
             () = signals.next() => {

@@ -1,5 +1,6 @@
 //! The flags of `trunkline node`.
 
+mod jobs;
 pub(crate) mod layers;
 
 use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
@@ -35,7 +36,7 @@ pub(crate) struct Settings {
     /// This node's name, unique in the cluster
     #[arg(long, value_parser = name::place)]
     pub(crate) name: String,
-    /// Where the node keeps its copy of the tables
+    /// Where the node keeps its tables, journal, files and jobs
     #[arg(long, value_name = "DIR")]
     pub(crate) data: PathBuf,
     /// The file with the cluster key, from `trunkline keygen`
@@ -89,6 +90,8 @@ pub(crate) struct Settings {
     /// Threads that switch messages [default: half the cores, at most 4]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
+    #[command(flatten)]
+    jobs: jobs::JobFlags,
     #[command(flatten)]
     limits: LimitFlags,
     /// Raft entries between snapshots of the tables
@@ -195,6 +198,10 @@ impl Settings {
             strangers: (files / 16).clamp(4, 512),
             handshake_timeout: flags.handshake_timeout,
         }
+    }
+
+    pub(crate) fn jobs(&self) -> Result<trunkline_services::JobSettings, Usage> {
+        self.jobs.settings(self.no_launch)
     }
 
     pub(crate) fn site_certificate(&self) -> Result<Option<[PathBuf; 2]>, Usage> {

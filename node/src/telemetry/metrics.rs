@@ -114,6 +114,7 @@ pub(crate) async fn render(node: &Node) -> Result<String, Failure> {
     classes(&mut page, &stats.classes);
     paths(&mut page, &trunks::glance(node));
     raft(&mut page, node);
+    node.services.get().into_iter().for_each(|own| services(&mut page, &own.counts()));
     let mut all = node.plane.journal().queues().await.unwrap_or_default();
     all.truncate(QUEUES);
     queues(&mut page, &all);
@@ -240,6 +241,29 @@ fn raft(page: &mut Page, node: &Node) {
         "Synced writes of the log.",
         each().map(|(group, stats)| (group, &stats.syncs)),
     );
+}
+
+fn services(page: &mut Page, counts: &trunkline_services::Counts) {
+    let transfers = counts.transfers.iter().map(|((kind, sent), totals)| {
+        (
+            format!(
+                "{},{}",
+                label("type", kind),
+                label("direction", if *sent { "sent" } else { "received" })
+            ),
+            totals,
+        )
+    });
+    page.family(
+        "transfers_total",
+        "Files and jobs that have been moved.",
+        transfers.clone().map(|t| (t.0, t.1.0)),
+    );
+    page.family("transferred_bytes_total", "Their bytes.", transfers.map(|t| (t.0, t.1.1)));
+    let jobs = counts.jobs.iter().map(|(state, count)| (label("state", &state.word()), count));
+    page.family("jobs", "Jobs in this node's spool.", jobs);
+    page.one("running_jobs", "Jobs that this node runs or delivers.", counts.running);
+    page.one("job_slots", "Scripts that it may run at once.", counts.slots);
 }
 
 fn queues(page: &mut Page, queues: &[QueueStatus]) {

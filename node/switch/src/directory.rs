@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use rustc_hash::FxHashMap;
-use trunkline_proto::v1::{self as api, Disposition, Failure};
+use trunkline_proto::v1::{self as api, Failure};
 
 use crate::{Switch, peer::NodeIx};
 
@@ -33,21 +33,11 @@ impl Directory {
             return Ok(());
         }
         match self.places.get(place) {
-            None => Err(no_such_host(place)),
-            Some(area) if area.disabled => Err(Failure::refused(
-                Disposition::LidDisabled,
-                format!("the LID {place} is disabled; run `trunkline lid enable {place}`"),
-            )),
+            None => Err(Failure::no_such_place(place)),
+            Some(area) if area.disabled => Err(Failure::disabled_lid(place)),
             Some(_) => Ok(()),
         }
     }
-}
-
-pub(crate) fn no_such_host(place: &str) -> Failure {
-    let message = format!(
-        "no node or LID is named {place:?}; see `trunkline status` and `trunkline lid list`"
-    );
-    Failure::refused(Disposition::BadHost, message)
 }
 
 impl Switch {

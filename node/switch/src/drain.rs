@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use trunkline_proto::v1::{self as api, Disposition, Failure, node_frame};
 
-use crate::{Identity, SessionId, Switch, class::ClassId, origin::Op, peer::HERE, sorted};
+use crate::{Identity, Switch, class::ClassId, origin::Op, peer::HERE, sorted};
 
 impl Switch {
     /// Begins to drain. Doing so again changes nothing.
@@ -27,7 +27,7 @@ impl Switch {
                 switch.recount(instance);
             }
             for session in sorted(switch.sessions.keys()) {
-                if !switch.is_launched(session) {
+                if !switch.sessions[session].identity.is_resident() {
                     switch.emit_urgent(session, node_frame::Kind::Move(api::Move {}));
                 }
             }
@@ -62,12 +62,7 @@ impl Switch {
 
     /// Refuses newcomers to a draining node. What it started cannot go elsewhere.
     pub(crate) fn check_welcome(&self, identity: &Identity) -> Result<(), Failure> {
-        let launched = matches!(identity, Identity::Launched { .. });
-        if self.is_draining() && !launched { Err(self.stopping()) } else { Ok(()) }
-    }
-
-    fn is_launched(&self, session: SessionId) -> bool {
-        matches!(self.sessions[session].identity, Identity::Launched { .. })
+        if self.is_draining() && !identity.is_resident() { Err(self.stopping()) } else { Ok(()) }
     }
 
     /// Whether a waiting op must be given back, since nothing elsewhere is about to serve it and
@@ -82,7 +77,7 @@ impl Switch {
         let mut processes = self.sessions[op.session].processes.values();
         !has_hope
             && op.sponsor.is_none()
-            && !self.is_launched(op.session)
+            && !self.sessions[op.session].identity.is_resident()
             && processes.all(|process| self.processes[process].holding == 0)
     }
 

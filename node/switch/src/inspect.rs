@@ -76,7 +76,7 @@ impl Switch {
     /// This node's status, as far as the switch knows it.
     pub fn status(&self) -> api::NodeStatus {
         let trunks = self.peers[1..].iter().filter(|peer| peer.up);
-        let serving = self.processes.values().filter(|process| process.class.is_some());
+        let serving = self.processes.values().filter(|process| process.is_worker());
         api::NodeStatus {
             name: self.config.node.clone(),
             incarnation: self.config.incarnation,
@@ -101,8 +101,12 @@ impl Switch {
         let processes = sorted(self.processes.keys()).into_iter().map(|key| &self.processes[key]);
         processes
             .filter(|process| match wanted.class.as_str() {
-                "" => wanted.all || process.class.is_some(),
-                class => class.eq_ignore_ascii_case(process.class_name()),
+                "" => wanted.all || process.is_worker(),
+                class => {
+                    let is_nodes = self.sessions[process.session].identity == crate::Identity::Node;
+                    class.eq_ignore_ascii_case(process.class_name())
+                        && (process.class.is_some() || !is_nodes)
+                }
             })
             .map(|process| api::ProcessStatus {
                 name: process.name.to_string(),

@@ -9,8 +9,7 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Config, Effect, Lane, Switch, directory::no_such_host, origin::OpId, outbox::Outbox,
-    process::find_another, trunk::Trunk,
+    Config, Effect, Lane, Switch, origin::OpId, outbox::Outbox, process::find_another, trunk::Trunk,
 };
 
 /// A node's index among the peers.
@@ -73,7 +72,7 @@ impl Switch {
     pub(crate) fn locate(&self, name: &SpecificName) -> Result<NodeIx, Failure> {
         let known = |&node: &NodeIx| self.peers[node].member || self.peers[node].up;
         let node = self.find_peer(&name.node).filter(known);
-        let node = node.ok_or_else(|| no_such_host(&name.node))?;
+        let node = node.ok_or_else(|| Failure::no_such_place(&name.node))?;
         // A later incarnation may be true of a node that has restarted and not yet been heard.
         let known = self.peers[node].incarnation;
         if name.incarnation < known || (node == HERE && name.incarnation > known) {

@@ -66,6 +66,11 @@ struct Share {
 }
 
 impl Process {
+    /// Whether it serves a class, other than the node's own.
+    pub(crate) fn is_worker(&self) -> bool {
+        self.class.is_some() && !name::is_built_in(self.class_name())
+    }
+
     pub(crate) fn class_name(&self) -> &str {
         self.name.split_once('@').map_or("", |(class, _)| class)
     }

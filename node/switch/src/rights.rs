@@ -6,7 +6,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use trunkline_proto::{
-    name::{self, ADMIN, ANONYMOUS},
+    name::{self, ADMIN, ANONYMOUS, NODE_USER},
     v1::{self as api, Disposition, Failure, node_frame},
 };
 
@@ -25,6 +25,8 @@ pub enum Identity {
     User(String),
     /// A program that this node started.
     Launched { launch: u64, class: String },
+    /// This node's own services.
+    Node,
 }
 
 impl Identity {
@@ -34,7 +36,23 @@ impl Identity {
             Self::Admin => ADMIN.into(),
             Self::User(name) => name.clone(),
             Self::Launched { class, .. } => format!("class:{class}"),
+            Self::Node => NODE_USER.into(),
         }
+    }
+
+    /// The reverse of [`user`](Self::user), as far as rights go.
+    pub fn of_user(name: &str) -> Self {
+        match (name, name.strip_prefix("class:")) {
+            (ADMIN, _) => Self::Admin,
+            (NODE_USER, _) => Self::Node,
+            (_, Some(class)) => Self::Launched { launch: 0, class: class.into() },
+            (_, None) => Self::User(name.into()),
+        }
+    }
+
+    /// Whether the client belongs to this node, and so cannot move to another.
+    pub(crate) fn is_resident(&self) -> bool {
+        matches!(self, Self::Launched { .. } | Self::Node)
     }
 }
 
@@ -48,6 +66,9 @@ pub enum Right<'a> {
     /// Read an audited class's messages.
     Replay(&'a str),
     Observe,
+    Files,
+    Jobs,
+    QueueFiles,
     Admin,
 }
 
@@ -57,13 +78,22 @@ pub(crate) type Users = BTreeMap<String, Arc<api::User>>;
 /// Decides whether a user, as [`Switch::user`] describes one, has a right.
 pub fn check(user: &api::User, right: Right<'_>) -> Result<(), Failure> {
     let fits = |patterns: &[String], class| patterns.iter().any(|p| name::matches(p, class));
+    if matches!(right, Right::Serve(class) if name::is_built_in(class)) && user.name != NODE_USER {
+        let message = "names that begin with \"trunkline.\" are the nodes' own; choose another";
+        return Err(Failure::refused(Disposition::NotPermitted, message));
+    }
     let granted = user.admin
         || match right {
             Right::Enter => true,
+            // Those ask for the right that each request needs.
+            Right::Call(class) if name::is_built_in(class) => true,
             Right::Call(class) => fits(&user.call, class),
             Right::Serve(class) => fits(&user.serve, class),
             Right::Replay(class) => fits(&user.replay, class) || fits(&user.serve, class),
             Right::Observe => user.observe,
+            Right::Files => user.files,
+            Right::Jobs => user.jobs,
+            Right::QueueFiles => user.queue_files,
             Right::Admin => false,
         };
     match granted && !user.disabled {
@@ -79,6 +109,9 @@ fn why_not(user: &api::User, right: Right<'_>) -> String {
         Right::Serve(class) if !user.disabled => (format!("serve {class:?}"), "add it to `serve`"),
         Right::Replay(class) if !user.disabled => (format!("read {class:?}"), "add it to `replay`"),
         Right::Observe if !user.disabled => ("look at the cluster".into(), "set `observe`"),
+        Right::Files if !user.disabled => ("use remote files".into(), "set `files`"),
+        Right::Jobs if !user.disabled => ("run jobs".into(), "set `jobs`"),
+        Right::QueueFiles if !user.disabled => ("queue files".into(), "set `queue_files`"),
         Right::Admin if !user.disabled => ("administer the cluster".into(), "set `admin`"),
         _ if name == ANONYMOUS => {
             return "this cluster needs a credential; give --token TOKEN, or --key FILE".into();
@@ -99,7 +132,7 @@ impl Switch {
     pub fn user(&self, identity: &Identity) -> Arc<api::User> {
         let named = || api::User { name: identity.user(), ..api::User::default() };
         Arc::new(match identity {
-            Identity::Admin => api::User { admin: true, ..named() },
+            Identity::Admin | Identity::Node => api::User { admin: true, ..named() },
             Identity::User(name) => match self.users.get(name) {
                 Some(row) => return row.clone(),
                 None => api::User { disabled: true, ..named() },

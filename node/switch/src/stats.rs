@@ -140,10 +140,11 @@ impl Switch {
             stats.slots += class.slots;
             stats.free_slots += class.free;
         }
-        all.retain(|stats| {
-            !FIXED.contains(&&*stats.class)
-                || stats.sends.values().any(|&n| n > 0)
-                || stats.processes > 0
+        // The node's own classes are shown once they are used.
+        all.retain(|stats| match &*stats.class {
+            _ if stats.sends.values().any(|&n| n > 0) => true,
+            class if FIXED.contains(&class) => stats.processes > 0,
+            class => !trunkline_proto::name::is_built_in(class),
         });
         api::NodeStats {
             node: self.config.node.clone(),

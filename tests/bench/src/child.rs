@@ -64,11 +64,15 @@ impl Child {
     }
 
     pub(crate) fn resident_megabytes(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        let kibibytes = line.and_then(|line| line.split_whitespace().next()?.parse::<f64>().ok());
-        Ok(kibibytes.context("a server has died")? * 1024.0 / 1e6)
+        resident_megabytes(self.id())
     }
+}
+
+pub(crate) fn resident_megabytes(pid: u32) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", pid))?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+    let kibibytes = line.and_then(|line| line.split_whitespace().next()?.parse::<f64>().ok());
+    Ok(kibibytes.context("a server has died")? * 1024.0 / 1e6)
 }
 
 impl Drop for Child {

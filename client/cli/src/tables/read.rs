@@ -180,6 +180,10 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::User(user), "serve") => user.serve = field.patterns()?,
         (Kind::User(user), "replay") => user.replay = field.patterns()?,
         (Kind::User(user), "observe") => user.observe = field.flag()?,
+        (Kind::User(user), "files") => user.files = field.flag()?,
+        (Kind::User(user), "jobs") => user.jobs = field.flag()?,
+        (Kind::User(user), "queue_files") => user.queue_files = field.flag()?,
+        (Kind::User(user), "quota") => user.quota_bytes = Some(field.bytes()?),
         (Kind::User(user), "admin") => user.admin = field.flag()?,
         (Kind::User(user), "enabled") => user.disabled = !field.flag()?,
         (Kind::User(_), "password" | "token" | "tokens") => {

@@ -89,6 +89,15 @@ impl Shown {
                     list("serve", &user.serve),
                     list("replay", &user.replay),
                     field("observe", user.observe, user.observe),
+                    field("files", user.files, user.files),
+                    field("jobs", user.jobs, user.jobs),
+                    field("queue_files", user.queue_files, user.queue_files),
+                    field(
+                        "quota",
+                        (user.quota() < u64::MAX || user.quota_bytes.is_some())
+                            .then(|| spell_size(user.quota())),
+                        user.quota_bytes.is_some(),
+                    ),
                     field("admin", user.admin, user.admin),
                     enabled(user.disabled),
                 ];

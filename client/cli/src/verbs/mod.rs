@@ -1,8 +1,12 @@
 //! The verbs, with the help that introduces each.
 
+mod accounting;
 mod backup;
+mod convert;
 mod debug;
+mod file;
 mod inspect;
+mod job;
 mod journal;
 mod lines;
 mod member;
@@ -11,6 +15,7 @@ mod nad;
 mod operations;
 mod pipe;
 mod queue;
+mod remote;
 mod rows;
 mod serve;
 mod tables;
@@ -93,6 +98,41 @@ Examples:
     /// Show the nodes, and whether enough of them are up to change the tables
     #[command(after_help = "Example:\n  trunkline status -o json | jq -r .leader")]
     Status(inspect::Status),
+
+    /// Keep files on any node: put, get, append, ls, mv, permit and rm
+    ///
+    /// Each user has a catalogue on each node. A transfer is checked by its hash, and appears whole
+    /// or not at all. If it breaks off, the same command goes on from there.
+    #[command(after_help = "\
+Examples:
+  trunkline file put results.csv n2:2026/results.csv
+  trunkline file get n2:2026/results.csv - | head
+  trunkline file permit n2:2026/results.csv bob read
+  trunkline file get --owner ann n2:2026/results.csv
+  trunkline file put --from ebcdic --text ledger.dat n2:ledger.txt")]
+    File(file::Files),
+
+    /// Run scripts on any node, or send files to its output queues
+    ///
+    /// A job waits in the spool of the node that it was given to, through outages and restarts,
+    /// until one node of its destination takes it.
+    #[command(after_help = "\
+Examples:
+  trunkline job submit gpu train.sh --input data.csv --wait -- --epochs 3
+  trunkline job submit n2 report.txt --type print
+  trunkline job output n1-3f9a2c4b1e07
+  trunkline job off --type print --lid office")]
+    Job(job::Jobs),
+
+    /// List transfers of files and jobs, with the records of both ends matched
+    #[command(after_help = "Example:\n  trunkline accounting --since 7d -o csv > week.csv")]
+    Accounting(accounting::Accounting),
+
+    /// Convert a local text file between code sets and line ends
+    #[command(
+        after_help = "Example:\n  trunkline convert --from ebcdic --line-ends lf ledger.dat ledger.txt"
+    )]
+    Convert(convert::Convert),
 
     /// Watch each class's rates, times, queue and slots
     #[command(after_help = "Examples:\n  trunkline top\n  trunkline top -n 1 -d 10s -o json")]
@@ -294,6 +334,10 @@ A file with every key:
   serve = []
   replay = ["orders"]
   observe = true
+  files = true
+  jobs = false
+  queue_files = false
+  quota = "10GiB"
   admin = false"#)]
     Apply(tables::Apply),
 
@@ -358,6 +402,10 @@ impl Verb {
             Self::Alarm(verb) => verb.run().await,
             Self::Connect(verb) => verb.run().await,
             Self::Forward(verb) => verb.run().await,
+            Self::File(noun) => noun.run().await,
+            Self::Job(noun) => noun.run().await,
+            Self::Accounting(verb) => verb.run().await,
+            Self::Convert(verb) => verb.run().await,
             Self::Bench(verb) => verb.run().await,
             Self::Status(verb) => verb.run().await,
             Self::Top(verb) => verb.run().await,

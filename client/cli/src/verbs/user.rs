@@ -238,6 +238,18 @@ pub(super) struct NewUser {
     /// Let the user look at the cluster, but not at messages
     #[arg(long)]
     observe: bool,
+    /// Let the user keep files on the nodes
+    #[arg(long)]
+    files: bool,
+    /// Let the user run scripts on the nodes that take jobs
+    #[arg(long)]
+    jobs: bool,
+    /// Let the user send files to the print, punch and special queues
+    #[arg(long)]
+    queue_files: bool,
+    /// What the user may keep in each node's catalogue, and in its spool [default: 10GiB]
+    #[arg(long, value_name = "SIZE", value_parser = crate::tables::size)]
+    quota: Option<u64>,
     /// Give the user every right, which includes running commands on the nodes
     #[arg(long)]
     admin: bool,
@@ -247,7 +259,13 @@ pub(super) struct NewUser {
 fn rights(user: &User) -> String {
     let patterns = [("call", &user.call), ("serve", &user.serve), ("replay", &user.replay)];
     let patterns = patterns.into_iter().filter(|(_, list)| !list.is_empty());
-    let flags = [("observe", user.observe), ("admin", user.admin)];
+    let flags = [
+        ("observe", user.observe),
+        ("files", user.files),
+        ("jobs", user.jobs),
+        ("queue_files", user.queue_files),
+        ("admin", user.admin),
+    ];
     let rights = (patterns.map(|(right, list)| format!("{right}={}", list.join(","))))
         .chain(flags.into_iter().filter(|(_, has)| *has).map(|(right, _)| right.into()));
     rights.collect::<Vec<_>>().join(" ")
@@ -258,8 +276,31 @@ impl NewRow for NewUser {
     const EMPTY: &str = "no users; add one, as with `trunkline user add ann --call upper`";
 
     fn row(self) -> Kind {
-        let Self { name, call, serve, replay, observe, admin } = self;
-        Kind::User(User { name, call, serve, replay, observe, admin, disabled: false })
+        let Self {
+            name,
+            call,
+            serve,
+            replay,
+            observe,
+            files,
+            jobs,
+            queue_files,
+            quota: quota_bytes,
+            admin,
+        } = self;
+        Kind::User(User {
+            name,
+            call,
+            serve,
+            replay,
+            observe,
+            files,
+            jobs,
+            queue_files,
+            quota_bytes,
+            admin,
+            disabled: false,
+        })
     }
 
     async fn list(admin: &Admin, local: bool) -> Result<(Vec<Value>, output::Table)> {
@@ -311,8 +352,7 @@ pub struct WhoAmI {
 
 impl WhoAmI {
     pub(crate) async fn run(self) -> Result<()> {
-        let admin = self.connect.admin().await?;
-        let me = admin.ask(async |node| access(node).who_am_i(api::WhoAmIRequest {}).await).await?;
+        let me = self.connect.admin().await?.who_am_i().await?;
         let (user, ends) = (me.user.unwrap_or_default(), expiry(me.expires_unix_ms));
         if self.format.is_json() {
             let mut object = Shown::of(&Kind::User(user)).json();

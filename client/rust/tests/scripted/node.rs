@@ -35,6 +35,13 @@ struct Switch(mpsc::Sender<Wire>);
 
 #[tonic::async_trait]
 impl SwitchService for Switch {
+    async fn resolve(
+        &self,
+        _: tonic::Request<trunkline_proto::v1::ResolveRequest>,
+    ) -> Result<tonic::Response<trunkline_proto::v1::ResolveResponse>, tonic::Status> {
+        Err(tonic::Status::unimplemented("no script has it"))
+    }
+
     type AttachStream = ReceiverStream<Result<AttachResponse, Status>>;
 
     async fn attach(

@@ -2,6 +2,7 @@
 
 mod audited;
 mod compare;
+mod files;
 mod growth;
 mod start;
 
@@ -40,6 +41,8 @@ pub(crate) enum Key {
     AuditedFailover,
     /// Memory and rate with ten million audited messages waiting; one million with --quick
     AuditedBacklog,
+    /// A put of 1 GiB beside a plain TCP copy, with small calls on the same trunk
+    FilePut,
     /// 1,000 and 10,000 processes of the class that is called
     Processes,
     /// 1,000 and 10,000 classes, called in turn
@@ -99,6 +102,7 @@ async fn alone(settings: &Settings, key: Key) -> Result<Vec<Line>> {
     match key {
         Key::AuditedFailover => audited::failover(settings).await,
         Key::AuditedBacklog => audited::backlog(settings).await,
+        Key::FilePut => files::put(settings).await,
         Key::Connection => growth::connection(settings).await,
         Key::Start => start::measure(settings).await,
         Key::Threads => growth::threads(settings).await,
