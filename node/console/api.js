@@ -10,16 +10,18 @@ export class Refusal extends Error {
   }
 }
 
-async function post(path, message, seconds) {
+export async function send(path, body, signal) {
   const token = sessionStorage.getItem(TOKEN);
   const headers = token ? { authorization: `Bearer ${token}` } : {};
-  const request = { method: "POST", headers, body: JSON.stringify(message), signal: AbortSignal.timeout(seconds * 1000) };
+  const request = { method: "POST", headers, body, signal };
   const response = await fetch(path, request).catch(() => {
     throw new Refusal(0, `The node at ${location.host} does not answer.`);
   });
   if (!response.ok) throw new Refusal(response.status, (await response.text()).trim());
-  return response.json();
+  return response;
 }
+
+const post = async (path, message, seconds) => (await send(path, JSON.stringify(message), AbortSignal.timeout(seconds * 1000))).json();
 
 const service = (name) => (method, message = {}, seconds = 15) =>
   post(`console-rpc/${name}Service/${method}`, message, seconds);

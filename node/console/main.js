@@ -11,10 +11,11 @@ import { processes } from "./processes.js";
 import { queues } from "./queues.js";
 import { record } from "./series.js";
 import { tables } from "./tables.js";
+import { terminal } from "./terminal.js";
 import { traces } from "./traces.js";
 
 const POLL_MS = 1000;
-const PAGES = new Map(Object.entries({ overview, classes, processes, tables, queues, jobs, events, traces, call }));
+const PAGES = new Map(Object.entries({ overview, classes, processes, tables, queues, jobs, events, traces, terminal, call }));
 const [header, main, trouble] = ["header", "main", "#trouble"].map((name) => document.querySelector(name));
 const titled = (name) => name[0].toUpperCase() + name.slice(1);
 const pagesFor = (user) => [...PAGES.keys()].filter((name) => name !== "call" || user.admin);
@@ -35,7 +36,7 @@ function setTheme(theme) {
 function frame(user, status) {
   const dark = () => (document.documentElement.dataset.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "")) === "dark";
   const tab = (name, index) =>
-    h("a", { href: `#/${name}`, title: `Key ${index + 1}`, "aria-current": name === route().name && "page" }, titled(name));
+    h("a", { href: `#/${name}`, title: `Key ${(index + 1) % 10}`, "aria-current": name === route().name && "page" }, titled(name));
   show(header,
     h("span.brand", {}, h("img", { src: "console/icon.svg", alt: "", width: 26 }), "Trunkline"),
     h("nav", { "aria-label": "Pages" }, user && pagesFor(user).map(tab)),
@@ -104,8 +105,8 @@ let wake = () => {};
 addEventListener("stale", () => wake());
 addEventListener("hashchange", () => wake());
 addEventListener("keydown", (event) => {
-  const typing = event.target.closest("input, textarea, dialog") || event.altKey || event.ctrlKey || event.metaKey;
-  if (!typing && /^[1-9]$/.test(event.key)) header.querySelectorAll("nav a")[event.key - 1]?.click();
+  const typing = event.target.closest("input, textarea, dialog, .screen") || event.altKey || event.ctrlKey || event.metaKey;
+  if (!typing && /^\d$/.test(event.key)) header.querySelectorAll("nav a")[(Number(event.key) + 9) % 10]?.click();
 });
 const theme = localStorage.getItem("trunkline-theme");
 if (theme) setTheme(theme);

@@ -55,11 +55,16 @@ const FILES: &[(&str, &str)] = files![
     "events.js",
     "traces.js",
     "call.js",
-    "jobs.js"
+    "jobs.js",
+    "terminal.js"
 ];
 
-/// The nodes' own classes, and how their messages' names begin.
-const CLASSES: &[(&str, &str)] = &[(name::FILES, "File"), (name::JOBS, "Job")];
+/// The nodes' own classes, and their requests and responses.
+const CLASSES: &[(&str, [&str; 2])] = &[
+    (name::FILES, ["FileRequest", "FileResponse"]),
+    (name::JOBS, ["JobRequest", "JobResponse"]),
+    (name::TERMINALS, ["StationRequest", "StationEvent"]),
+];
 
 /// Nothing runs or loads but those files, so text that slipped into the page as markup could do nothing.
 const POLICY: &str =
@@ -133,10 +138,9 @@ pub(crate) async fn call(
     body: Body,
 ) -> Result<Response, Rejection> {
     let known = CLASSES.iter().find(|(known, _)| *known == class);
-    let kind = |end| API.get_message_by_name(&format!("trunkline.v1.{}{end}", known?.1));
-    let (input, output) = kind("Request")
-        .zip(kind("Response"))
-        .ok_or_else(|| bad_request("there is no such class".into()))?;
+    let kind = |which: usize| API.get_message_by_name(&format!("trunkline.v1.{}", known?.1[which]));
+    let (input, output) =
+        kind(0).zip(kind(1)).ok_or_else(|| bad_request("there is no such class".into()))?;
     // The console's own polls are not worth tracing.
     let unsampled = Context { trace_id: rand::random(), span_id: 1, sampled: false };
     let request = CallRequest {

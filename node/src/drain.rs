@@ -20,6 +20,9 @@ const LAST_WORDS: Duration = Duration::from_secs(1);
 pub(crate) async fn drain(node: &Node) -> DrainResponse {
     node.phase.send_replace(Phase::Stopping);
     let patience = node.drain.get().copied().unwrap_or(node.drain_timeout);
+    if let Some(services) = node.services.get() {
+        services.dismiss_terminals().await;
+    }
     let services = async {
         if let Some(services) = node.services.get() {
             services.finish(patience).await;

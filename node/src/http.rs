@@ -27,6 +27,7 @@ use crate::{
     console, grpc,
     listener::Peer,
     node::{Node, Phase},
+    terminals::{self, Keyboards},
 };
 
 /// HTTP headers with this prefix are a message's headers, both ways.
@@ -56,6 +57,10 @@ pub(crate) fn routes(node: &Arc<Node>, grpc: Router) -> Router {
             guarded(Need::User, post(console::rpc).layer(Extension(grpc))),
         ),
         ("POST /console-call/{class}/{node}", guarded(Need::Observe, post(console::call))),
+        (
+            "POST /console-terminal/{name}",
+            guarded(Need::Observe, post(terminals::console).layer(Extension(Keyboards::default()))),
+        ),
         ("GET /healthz", get(async || "ok\n")),
         ("GET /readyz", get(ready)),
     ];

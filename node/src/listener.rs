@@ -156,6 +156,11 @@ impl Listener {
         Ok(Self { address: socket.local_addr()?, socket, audience })
     }
 
+    /// For a protocol that is not HTTP.
+    pub(crate) fn into_socket(self) -> TcpListener {
+        self.socket
+    }
+
     /// Accepts for ever. The connections are `tasks`, and outlive the listener.
     pub(crate) async fn serve(
         self,

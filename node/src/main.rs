@@ -19,6 +19,7 @@ mod security;
 mod services;
 mod settings;
 mod telemetry;
+mod terminals;
 mod trunks;
 
 use std::{io::Write, process::ExitCode};

@@ -56,12 +56,17 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     for address in &settings.nad {
         nads.push(Listener::bind("--nad", address, Audience::Nodes).await?);
     }
+    let mut telnets = Vec::new();
+    for address in &settings.telnet {
+        telnets.push(Listener::bind("--telnet", address, Audience::Http).await?);
+    }
     let advertised = advertised(&settings, &nads)?;
     let banner = format!(
-        "ready listen={} http={} nad={}",
+        "ready listen={} http={} nad={}{}",
         listen.address,
         http.address,
-        advertised.join(",")
+        advertised.join(","),
+        telnets.iter().map(|telnet| format!(" telnet={}", telnet.address)).collect::<String>()
     );
 
     let dialling = security.clone();
@@ -108,6 +113,9 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     for (listener, routes) in listeners {
         tasks.spawn(listener.serve(routes, node.security.clone(), capacity, connections.clone()));
     }
+    for telnet in telnets {
+        tasks.spawn(crate::terminals::listen(node.clone(), telnet.into_socket()));
+    }
     let hangup = signal(SignalKind::hangup())?;
     if let Some(reloader) = reloader {
         tasks.spawn(reloader.run(hangup));
@@ -115,7 +123,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
 
     let serving = async {
         start(&node, sampling, launching, &mut tasks).await?;
-        crate::services::start(&node, settings.data, jobs, &mut tasks).await?;
+        crate::services::start(&node, settings.data, jobs, capacity.terminals, &mut tasks).await?;
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
         tracing::info!(event = "node", "{} is {banner}", node.name);

@@ -17,6 +17,7 @@ pub const NODE_USER: &str = "trunkline:node";
 /// The classes that every node serves. No other class's name may begin as theirs do.
 pub const FILES: &str = "trunkline.files";
 pub const JOBS: &str = "trunkline.jobs";
+pub const TERMINALS: &str = "trunkline.terminals";
 pub const ACCOUNTING: &str = "trunkline.accounting";
 
 pub fn is_built_in(class: &str) -> bool {

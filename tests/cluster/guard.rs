@@ -125,7 +125,8 @@ async fn every_http_route_needs_its_right() {
     assert!(open.iter().all(|route| routes.contains(route)) && routes.len() > open.len());
 
     for route in routes {
-        let request = route.replace("{address}", "echo").replace("{file}", "main.js");
+        let request =
+            route.replace("{address}", "echo").replace("{file}", "main.js").replace("{name}", "x");
         let request = request
             .replace("{service}/{method}", "InspectService/Status")
             .replace("{class}/{node}", "trunkline.jobs/n1");

@@ -43,6 +43,7 @@ mod startup;
 mod streams;
 mod tables;
 mod telemetry;
+mod terminals;
 mod tls;
 mod trunks;
 mod users;

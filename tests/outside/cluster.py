@@ -48,6 +48,7 @@ class Cluster:
         self.servers = {name: server for name, server, _, _ in found}
         self.urls = {name: url for name, _, url, _ in found}
         self.pids = {name: int(pid) for name, _, _, pid in found}
+        self.telnet = re.search(r"telnet \S+ \d+", welcome)[0]
         self.link = re.search(r"\S+#token=\S+", welcome)[0]
 
     def __enter__(self):

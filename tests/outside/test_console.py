@@ -154,6 +154,18 @@ def test_a_refused_job_and_a_file_are_shown_as_text(page, cluster):
     expect(row(page, "n2", "all", "Turn on")).to_be_visible()
 
 
+def test_the_terminal_reaches_a_program_as_the_consoles_user(page, cluster):
+    cluster.run("class", "add", "parrot", "--on", "n3", "--", "cat")
+    visit(page, cluster, "Terminal")
+    screen = page.get_by_role("log")
+    expect(screen).to_contain_text("APPLICATION:")
+    screen.press_sequentially(f"parrot\n1 {MARKUP}\n")
+    expect(screen).to_contain_text(f"1 {MARKUP}\n1 {MARKUP}")
+    expect(row(page, "n1", "admin", "parrot")).to_be_visible()
+    page.goto("about:blank")
+    until("its end", lambda: not cluster.json("station", "list"))
+
+
 def test_events_arrive_as_text(page, cluster):
     visit(page, cluster, "Events")
     cluster.post("n1", "/v1/login", f'{{"user": "{MARKUP}", "password": "x"}}')
@@ -193,7 +205,7 @@ def test_a_test_call_shows_its_reply_and_its_trace(page, cluster):
 def test_keys_reach_every_page_and_the_theme_is_kept(page, cluster):
     visit(page, cluster, "Overview")
     for key, name in enumerate(page.locator("nav a").all_inner_texts(), 1):
-        page.keyboard.press(str(key))
+        page.keyboard.press(str(key % 10))
         expect(page.get_by_role("heading", level=1)).to_have_text(name)
     page.get_by_role("button", name="Theme").press("Enter")
     page.goto(f"{cluster.urls['n1']}/#/classes/{MARKUP.replace('/', '%2F')}")

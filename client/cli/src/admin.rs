@@ -107,6 +107,10 @@ impl Admin {
         self.ask(async |node| control(node).apply(request.clone()).await).await
     }
 
+    pub(crate) async fn client(&self) -> Result<trunkline_client::Client> {
+        self.options.connect().await.map_err(unreached)
+    }
+
     pub(crate) async fn who_am_i(&self) -> Result<api::WhoAmIResponse> {
         self.ask(async |node| access(node).who_am_i(api::WhoAmIRequest {}).await).await
     }

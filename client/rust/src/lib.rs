@@ -25,6 +25,7 @@
 //! | Send to, work and replay audited classes | [`Outgoing::id`], [`Request::audit`], [`Client::replay`] |
 //! | Stream bytes or blocks | [`Process::connect_to`], [`Connection`], [`ConnectionList`] |
 //! | Move files, and run jobs | [`Client::remote`] |
+//! | Serve and control terminals | [`Client::terminals`], [`Client::open_stations`] |
 //!
 //! # Traces
 //!
@@ -55,6 +56,7 @@ mod request;
 mod send;
 mod serve;
 mod state;
+mod terminals;
 #[cfg(feature = "opentelemetry")]
 mod trace;
 
@@ -62,9 +64,10 @@ pub use bytes::Bytes;
 pub use trunkline_proto::{
     Headers,
     v1::{
-        AccountingRecord, Audit, ConnectionType, Delivered, Disposition, FileChange,
-        HostTypeResponse as HostType, Job, JobState, JobType, JournalEntry, Order, Permit,
-        RemoteFile, Terms,
+        AccountingRecord, Audit, Characteristics, ConnectionType, Delivered, Denial, Disposition,
+        FileChange, HostTypeResponse as HostType, Job, JobState, JobType, JournalEntry, Order,
+        Permit, RemoteFile, StationAction, StationChange, StationEvent, StationEventKind,
+        StationFileKind, StationRequest, Terms,
     },
 };
 
@@ -84,6 +87,7 @@ pub use crate::{
     request::Request,
     send::{Outgoing, Pending, Receipt, Reply, SendAlarm},
     serve::{HandlerError, Serve},
+    terminals::{StationFile, TerminalEvent, Terminals},
 };
 
 /// Connects, with no credential, to the first of the comma-separated `servers` that answers.

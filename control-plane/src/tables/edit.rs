@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use prost::Message;
 use trunkline_proto::{
     name,
-    v1::{ApplyRequest, Change, Difference, Nad, Row, RowKey, Table, change, row::Kind},
+    v1::{ApplyRequest, Change, Difference, Nad, Row, RowKey, Station, Table, change, row::Kind},
 };
 
 use super::{
@@ -29,7 +29,12 @@ pub(crate) fn plan(view: &View, request: ApplyRequest) -> Result<Vec<Difference>
         named.push(draft.add(change).map_err(at)?);
     }
     if request.prune {
-        let prunable = |key: &Key| matches!(key.0, Table::Lid | Table::Class | Table::User);
+        let prunable = |key: &Key| {
+            matches!(
+                key.0,
+                Table::Lid | Table::Class | Table::User | Table::Station | Table::Trancode
+            )
+        };
         for key in rows::keys(&view.tables).filter(prunable) {
             draft.edits.entry(key).or_insert(None);
         }
@@ -95,6 +100,7 @@ impl Draft<'_> {
         let folded = text.to_ascii_lowercase();
         let name = match table {
             Table::Class => name::class(&text),
+            Table::Trancode => name::place(&text).map(|code| code.to_ascii_uppercase()),
             // A node's own NADs have longer names than the node, so they may pass the usual limit.
             Table::Nad if members::registered(self.view, &folded).is_some() => Ok(folded),
             _ => name::place(&text),
@@ -130,6 +136,8 @@ impl Draft<'_> {
                     Some(Kind::Nad(nad)) => nad.disabled = disabled,
                     Some(Kind::Class(class)) => class.disabled = disabled,
                     Some(Kind::User(user)) => user.disabled = disabled,
+                    Some(Kind::Station(station)) => station.disabled = disabled,
+                    Some(Kind::Trancode(code)) => code.disabled = disabled,
                     Some(Kind::Node(_) | Kind::Pid(_)) | None => {}
                 }
                 Ok(Some(row))
@@ -183,6 +191,7 @@ impl Draft<'_> {
                 }
             }
             Some(Kind::Nad(nad)) => self.check_nad(nad)?,
+            Some(Kind::Station(station)) => self.check_station(station)?,
             Some(Kind::Pid(_)) => {
                 require(
                     !self.has(Table::Lid, name),
@@ -221,6 +230,33 @@ impl Draft<'_> {
         );
         require(nad.node == node, "node", &message)?;
         require(nad.address == address, "address", message)
+    }
+
+    fn check_station(&self, station: &Station) -> Result<(), Refusal> {
+        let kept = self
+            .view
+            .tables
+            .stations
+            .iter()
+            .filter(|other| !self.is_edited(Table::Station, &other.name));
+        let put = self.edits.values().flatten().filter_map(|row| match &row.kind {
+            Some(Kind::Station(other)) if other.name != station.name => Some(other),
+            _ => None,
+        });
+        for other in kept.chain(put) {
+            let taken = |what| format!("station {} has that {what}; choose another", other.name);
+            require(
+                station.number == 0 || station.number != other.number,
+                "number",
+                taken("number"),
+            )?;
+            require(
+                station.address.is_empty() || station.address != other.address,
+                "address",
+                taken("address"),
+            )?;
+        }
+        Ok(())
     }
 
     fn check_unused(&self, lid: &str) -> Result<(), Refusal> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use trunkline_proto::v1::{
-    Class, Difference, Lid, Nad, Node, Pid, Row, Table, Tables, User, row::Kind,
+    Class, Difference, Lid, Nad, Node, Pid, Row, Station, Table, Tables, Trancode, User, row::Kind,
 };
 
 /// Names a row.
@@ -80,7 +80,7 @@ macro_rules! tables {
     };
 }
 
-tables!(Node in nodes, Lid in lids, Nad in nads, Class in classes, User in users, Pid in pids);
+tables!(Node in nodes, Lid in lids, Nad in nads, Class in classes, User in users, Pid in pids, Station in stations, Trancode in trancodes);
 
 pub(super) fn find<'a, R: Record>(rows: &'a [R], name: &str) -> Option<&'a R> {
     rows.binary_search_by(|row| row.name().cmp(name)).ok().map(|at| &rows[at])
@@ -125,6 +125,8 @@ pub(super) fn noun(table: Table) -> &'static str {
         Table::Class => "class",
         Table::User => "user",
         Table::Pid => "PID",
+        Table::Station => "station",
+        Table::Trancode => "trancode",
         Table::Unspecified => "row",
     }
 }

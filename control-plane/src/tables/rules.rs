@@ -1,11 +1,11 @@
 //! The rules that one row must keep by itself, and its canonical form, in which rows that mean the
 //! same compare equal. The rules between rows are in `edit`.
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use trunkline_proto::{
     name::{self, ADMIN, ANONYMOUS, BadName, CLIENT_CLASS},
-    v1::{Class, Lid, Mode, Nad, Row, User, row::Kind},
+    v1::{Class, LevelRange, Lid, Mode, Nad, Row, Station, Trancode, User, row::Kind},
 };
 
 use super::Refusal;
@@ -22,6 +22,8 @@ pub(super) fn canonical(mut row: Row, name: &str) -> Result<Row, Refusal> {
         Some(Kind::Nad(row)) => nad(row, name)?,
         Some(Kind::Class(row)) => class(row, name)?,
         Some(Kind::User(row)) => user(row, name)?,
+        Some(Kind::Station(row)) => station(row, name)?,
+        Some(Kind::Trancode(row)) => trancode(row, name)?,
         Some(Kind::Pid(row)) => row.name = name.into(),
         Some(Kind::Node(_)) | None => {}
     }
@@ -82,6 +84,8 @@ fn class(class: &mut Class, name: &str) -> Result<(), Refusal> {
         }
     }
     patterns("call", &mut class.call)?;
+    patterns("stations", &mut class.stations)?;
+    level(class.level)?;
     pool(class)?;
     journal(class)?;
     command(class)
@@ -145,6 +149,7 @@ fn command(class: &Class) -> Result<(), Refusal> {
             ("env", !class.env.is_empty()),
             ("dir", !class.dir.is_empty()),
             ("run_as", !class.run_as.is_empty()),
+            ("stations", !class.stations.is_empty()),
             ("call", !class.call.is_empty()),
         ];
         return given.into_iter().find(|(_, given)| *given).map_or(Ok(()), |(field, _)| {
@@ -182,8 +187,78 @@ fn user(user: &mut User, name: &str) -> Result<(), Refusal> {
     let open = "anybody could then run commands on the nodes; give `admin` to a user with a token";
     require(name != ANONYMOUS || !user.admin, "admin", open)?;
     patterns("call", &mut user.call)?;
+    range(user.range)?;
+    patterns("stations", &mut user.stations)?;
     patterns("replay", &mut user.replay)?;
     patterns("serve", &mut user.serve)
+}
+
+fn level(level: Option<u32>) -> Result<(), Refusal> {
+    require(level.is_none_or(|level| level <= 99), "level", "the level is too high; use 0 to 99")
+}
+
+fn range(range: Option<LevelRange>) -> Result<(), Refusal> {
+    let fits = range.is_none_or(|range| range.low <= range.high && range.high <= 99);
+    require(fits, "range", "that is no range; give the lower level first, each from 0 to 99")
+}
+
+fn station(station: &mut Station, name: &str) -> Result<(), Refusal> {
+    station.name = name.into();
+    let is_reserved = name.strip_prefix('t').unwrap_or(name).parse::<u64>().is_ok()
+        || ["spo", "line"].contains(&name);
+    require(
+        !is_reserved,
+        "name",
+        "numbers, t with a number, spo and line have meanings of their own; choose another",
+    )?;
+    require(station.number <= 9999, "number", "the number is too high; use 1 to 9999")?;
+    if !station.address.is_empty() {
+        let wrong =
+            |_| Refusal::new("address", "that is no IP address; write one such as 10.0.0.7");
+        station.address =
+            station.address.parse::<IpAddr>().map_err(wrong)?.to_canonical().to_string();
+    }
+    let names = [
+        ("user", &mut station.user),
+        ("application", &mut station.application),
+        ("divert", &mut station.divert),
+    ];
+    for (field, text) in names.into_iter().filter(|(_, text)| !text.is_empty()) {
+        *text = name::class(text).map_err(in_field(field))?;
+    }
+    let is_trusted = station.exempt || !station.user.is_empty();
+    let open = "anybody could then be this station, with no password; give its address";
+    require(!is_trusted || !station.address.is_empty(), "address", open)?;
+    require(station.user != ADMIN, "user", "admin is the holder of the cluster key; name a user")?;
+    require(
+        station.exempt || station.range.is_none(),
+        "range",
+        "only an exempt station has a range; set `exempt`, or give its users one",
+    )?;
+    require(
+        !station.mandatory || !station.application.is_empty(),
+        "mandatory",
+        "there is no application; name one",
+    )?;
+    require(station.divert != name, "divert", "it cannot be diverted to itself; leave divert out")?;
+    range(station.range)
+}
+
+fn trancode(code: &mut Trancode, name: &str) -> Result<(), Refusal> {
+    code.name = name.into();
+    code.class = name::class(&code.class).map_err(in_field("class"))?;
+    require(
+        !name::is_built_in(&code.class),
+        "class",
+        "that class is the nodes' own; name another",
+    )?;
+    code.column = code.column.filter(|column| *column != 1);
+    require(
+        code.column.is_none_or(|column| (1..=256).contains(&column)),
+        "column",
+        "the column is out of range; use 1 to 256",
+    )?;
+    level(code.level)
 }
 
 fn patterns(field: &str, patterns: &mut [String]) -> Result<(), Refusal> {

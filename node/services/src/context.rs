@@ -1,16 +1,18 @@
 //! What the services share, and what they need of their node.
 
 use std::{
+    net::IpAddr,
     path::Path,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
+use futures_util::future::BoxFuture;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use trunkline_client::{Client, Delivered, Disposition, Error};
+use trunkline_client::{Client, Delivered, Disposition, Error, Options};
 use trunkline_proto::v1::{Failure, Tables, User};
 use trunkline_switch::Right;
 
-use crate::{accounting::Ledger, incoming::Incoming, serve::Shares};
+use crate::{Login, accounting::Ledger, incoming::Incoming, serve::Shares};
 
 /// The node, as its services see it.
 pub trait Host: Send + Sync {
@@ -19,6 +21,14 @@ pub trait Host: Send + Sync {
     fn user(&self, name: &str) -> Arc<User>;
     /// Whether a node is this one, or has a working trunk to it.
     fn reaches(&self, node: &str) -> bool;
+    /// Resolves once the node has tables of a later revision.
+    fn tables_past(&self, revision: u64) -> BoxFuture<'_, ()>;
+    /// Whether everybody is the admin.
+    fn is_insecure(&self) -> bool;
+    /// Checks a password, at the pace of every other login.
+    fn login(&self, from: Option<IpAddr>, user: String, password: String) -> BoxFuture<'_, Login>;
+    /// How to attach to the node as a user, until what comes with it is dropped.
+    fn attach_as(&self, user: &str) -> (Options, Box<dyn Send + Sync>);
 }
 
 pub(crate) struct Context {

@@ -9,16 +9,19 @@ mod incoming;
 mod jobs;
 mod serve;
 mod shelf;
+mod terminals;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{net::IpAddr, path::PathBuf, sync::Arc, time::Duration};
 
+use tokio::io::{AsyncRead, AsyncWrite};
 use trunkline_client::{Client, Error};
 use trunkline_proto::{name, v1::JobState};
 
-use self::{context::Context, files::Files, jobs::Jobs, serve::serve};
+use self::{context::Context, files::Files, jobs::Jobs, serve::serve, terminals::Terminals};
 pub use self::{
     context::Host,
     jobs::{JobSettings, Outlet},
+    terminals::{Login, Wire},
 };
 
 /// How often what has expired is deleted.
@@ -28,6 +31,7 @@ pub struct Services {
     context: Arc<Context>,
     files: Arc<Files>,
     jobs: Arc<Jobs>,
+    terminals: Arc<Terminals>,
 }
 
 /// For the node's metrics.
@@ -38,6 +42,8 @@ pub struct Counts {
     pub jobs: Vec<(JobState, usize)>,
     pub running: usize,
     pub slots: usize,
+    /// Stations, files of stations, lines typed, and messages that were never shown.
+    pub terminals: [u64; 4],
 }
 
 impl Services {
@@ -47,15 +53,21 @@ impl Services {
         client: Client,
         data: PathBuf,
         jobs: JobSettings,
+        most_stations: usize,
     ) -> Result<Self, Error> {
         let context = Arc::new(Context::new(host, client, &data));
         let files = Files::open(&context, &data).await?.into();
-        Ok(Self { files, jobs: Jobs::open(&context, &data, jobs).await?.into(), context })
+        Ok(Self {
+            files,
+            jobs: Jobs::open(&context, &data, jobs).await?.into(),
+            terminals: Terminals::new(&context, most_stations).into(),
+            context,
+        })
     }
 
     /// Serves until [`finish`](Self::finish) is done. `attached` is called once all can be reached.
     pub async fn run(&self, attached: impl FnOnce()) {
-        let Self { context, files, jobs } = self;
+        let Self { context, files, jobs, terminals } = self;
         let (accounts, attaching) = (context.clone(), tokio::sync::Semaphore::new(0));
         let serving = async {
             tokio::join!(
@@ -65,10 +77,14 @@ impl Services {
                     accounts.clone(),
                     request
                 )),
+                serve(context, name::TERMINALS, &attaching, |request| terminals
+                    .clone()
+                    .handle(request)),
+                terminals.keep_up(),
                 jobs.forward_all(),
                 self.sweep(),
                 async {
-                    _ = attaching.acquire_many(3).await;
+                    _ = attaching.acquire_many(4).await;
                     attached();
                 },
             )
@@ -88,6 +104,23 @@ impl Services {
             }
             tokio::time::sleep(SWEEP_EVERY).await;
         }
+    }
+
+    /// Serves a terminal, which has an address, or else a user who is vouched for.
+    pub fn attend(
+        &self,
+        socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        wire: Wire,
+        address: Option<IpAddr>,
+        user: Option<String>,
+    ) {
+        let terminals = self.terminals.clone();
+        self.context.spawn(async move { terminals.attend(socket, wire, address, user).await });
+    }
+
+    /// Sends the terminals away. Their programs need the switch for that, so it comes first.
+    pub async fn dismiss_terminals(&self) {
+        self.terminals.finish().await;
     }
 
     /// Takes nothing new, and gives transfers and jobs so long to end.
@@ -113,6 +146,7 @@ impl Services {
             jobs: self.jobs.by_state(),
             running,
             slots,
+            terminals: self.terminals.counts(),
         }
     }
 }

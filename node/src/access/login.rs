@@ -110,6 +110,48 @@ fn network(address: IpAddr) -> IpAddr {
     }
 }
 
+/// Checks a password, at its turn. A wrong one is nothing. A right one gives the user's name, the
+/// hash, and whether the user is enabled.
+pub(crate) async fn verify(
+    node: &Node,
+    from: IpAddr,
+    user: &str,
+    password: String,
+) -> Result<Option<(String, String, bool)>, Failure> {
+    node.started().await;
+    let (hub, logins) = (node.hub()?, &node.access.logins);
+    let user = name::place(user).unwrap_or_default();
+    let suspects = [Suspect::Network(network(from)), Suspect::Name(user.clone())];
+    let pace = || logins.pace.lock().unwrap_or_else(PoisonError::into_inner);
+    let attempt = logins.attempts.try_acquire().ok();
+    let Some(turn) = attempt.as_ref().and_then(|_| pace().take_turn(Instant::now(), &suspects))
+    else {
+        refused(format_args!("a login from {from}: too many attempts"));
+        let message = "too many logins have failed or are waiting; try again in some seconds";
+        return Err(Failure::refused(Disposition::LimitReached, message));
+    };
+    sleep_until(turn).await;
+
+    let is_enabled = !hub.with(|switch, _| switch.user(&Identity::User(user.clone()))).disabled;
+    let hash = node.plane.password_hash(&user);
+    let (checked, hashing) = (hash.clone(), logins.hashing.clone().acquire_owned().await);
+    let matches = tokio::task::spawn_blocking(move || {
+        let _held_even_if_the_client_leaves = hashing;
+        password_matches(&password, checked.as_deref())
+    });
+    let matches = matches.await.unwrap_or(false);
+    if matches && is_enabled {
+        pace().forgive(&suspects);
+        tracing::info!(event = "admin", "{user} at {from} has logged in");
+    } else {
+        // A name that is no user's may be a password, typed in the wrong place.
+        let who = if is_enabled { &user } else { "no enabled user" };
+        refused(format_args!("a login from {from}, as {who}"));
+        sleep_until(turn + FAILURE_TAKES).await;
+    }
+    Ok(hash.filter(|_| matches).map(|hash| (user, hash, is_enabled)))
+}
+
 pub(crate) async fn login(
     node: &Node,
     peer: &Peer,
@@ -118,38 +160,10 @@ pub(crate) async fn login(
     let Some(keys) = node.security.keys() else {
         return Err(not_permitted("this node is --insecure, and needs no login".into()).into());
     };
-    node.started().await;
-    let (hub, logins) = (node.hub()?, &node.access.logins);
-    let user = name::place(&user).unwrap_or_default();
-    let suspects = [Suspect::Network(network(peer.address.ip())), Suspect::Name(user.clone())];
-    let pace = || logins.pace.lock().unwrap_or_else(PoisonError::into_inner);
-    let attempt = logins.attempts.try_acquire().ok();
-    let Some(turn) = attempt.as_ref().and_then(|_| pace().take_turn(Instant::now(), &suspects))
-    else {
-        refused(format_args!("a login from {}: too many attempts", peer.address));
-        let message = "too many logins have failed or are waiting; try again in some seconds";
-        return Err(Failure::refused(Disposition::LimitReached, message).into());
-    };
-    sleep_until(turn).await;
-
-    let row = hub.with(|switch, _| switch.user(&Identity::User(user.clone())));
-    let hash = node.plane.password_hash(&user).filter(|_| !row.disabled);
-    let (checked, hashing) = (hash.clone(), logins.hashing.clone().acquire_owned().await);
-    let matches = tokio::task::spawn_blocking(move || {
-        let _held_even_if_the_client_leaves = hashing;
-        password_matches(&password, checked.as_deref())
-    });
-    let matches = matches.await.unwrap_or(false);
-    let Some(hash) = hash.filter(|_| matches) else {
-        // A name that is no user's may be a password, typed in the wrong place.
-        let who = if row.disabled { "no enabled user" } else { &user };
-        refused(format_args!("a login from {}, as {who}", peer.address));
-        sleep_until(turn + FAILURE_TAKES).await;
+    let Some((user, hash, true)) = verify(node, peer.address.ip(), &user, password).await? else {
         let message = "the user or the password is wrong; try again, or ask an admin";
         return Err(Refusal::of_stranger(not_permitted(message.into())));
     };
-    pace().forgive(&suspects);
-    tracing::info!(event = "admin", "{user} at {} has logged in", peer.address);
     let pass = Pass { user, expires_unix_ms: unix_ms() + SESSION.as_millis() as u64 };
     let token = keys.cluster.sign(&pass, &hash);
     Ok(api::LoginResponse { token, expires_unix_ms: pass.expires_unix_ms })

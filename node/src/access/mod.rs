@@ -17,7 +17,7 @@ use trunkline_switch::Limits;
 pub(crate) use self::{
     credential::Credential,
     guard::{Admitted, Refusal, Seat, guard_grpc, guard_http},
-    login::{login, service},
+    login::{login, service, verify},
     needs::Need,
     quota::Ticket,
     record::{refusals, refused},

@@ -19,8 +19,9 @@ use trunkline_key::ClusterKey;
 
 use super::process::{Addresses, Group, Node, trunkline};
 
-/// A node's HTTP and trunk ports lie this far above its client port.
+/// A node's HTTP, telnet and trunk ports lie this far above its client port.
 const HTTP_OFFSET: u16 = 80;
+const TELNET_OFFSET: u16 = 23;
 const NAD_OFFSET: u16 = 100;
 /// With more, the HTTP ports would run into the trunk ports.
 pub(super) const NODES_MAX: u16 = NAD_OFFSET - HTTP_OFFSET;
@@ -189,7 +190,12 @@ fn plan(dir: &Path, index: u16, base: u16) -> Result<Addresses> {
         let last = fs::read_to_string(nad_port_file(dir, &name(index))).ok();
         let last = last.and_then(|port| port.parse().ok()).map(at);
         let nad = last.filter(|nad| TcpListener::bind(nad).is_ok()).unwrap_or(at(0));
-        return Ok(Addresses { listen: at(0), http: at(0), nad });
+        return Ok(Addresses {
+            listen: at(0),
+            http: at(0),
+            nad,
+            telnet: (index == 0).then(|| at(0)),
+        });
     }
     let free = |offset| {
         let address = at(base + offset + index);
@@ -200,5 +206,10 @@ fn plan(dir: &Path, index: u16, base: u16) -> Result<Addresses> {
             )
         })
     };
-    Ok(Addresses { listen: free(0)?, http: free(HTTP_OFFSET)?, nad: free(NAD_OFFSET)? })
+    Ok(Addresses {
+        listen: free(0)?,
+        http: free(HTTP_OFFSET)?,
+        nad: free(NAD_OFFSET)?,
+        telnet: (index == 0).then(|| free(TELNET_OFFSET)).transpose()?,
+    })
 }

@@ -29,7 +29,7 @@ pub(crate) struct Dev {
     /// Where to keep the key, the tables and the logs [default: ~/.local/share/trunkline/dev]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// The first node's port for clients; HTTP is 80 above, and links between nodes 100 above.
+    /// The first node's port for clients; telnet is 23 above, HTTP 80 above, and links between nodes 100 above.
     /// 0 takes free ports
     #[arg(long, value_name = "PORT", default_value_t = 7400)]
     #[arg(value_parser = clap::value_parser!(u16).range(..=i64::from(PORT_BASE_MAX)))]
@@ -111,6 +111,9 @@ fn welcome(cluster: &Cluster) -> Result<()> {
     note("  trunkline class add upper -- tr a-z A-Z");
     note("  trunkline call upper hello");
     note(format!("  curl -d hello {}/v1/call/upper", cluster.nodes[0].addresses.http));
+    if let Some(telnet) = cluster.nodes[0].addresses.telnet {
+        note(format!("  telnet {} {}", telnet.ip(), telnet.port()));
+    }
     note("  trunkline status");
     note(format!("Stop it with Ctrl-C, or `kill {}`.", std::process::id()));
     Ok(())

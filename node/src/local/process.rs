@@ -58,13 +58,19 @@ pub(super) struct Addresses {
     pub(super) listen: SocketAddr,
     pub(super) http: SocketAddr,
     pub(super) nad: SocketAddr,
+    pub(super) telnet: Option<SocketAddr>,
 }
 
 impl Addresses {
     fn from_ready_line(line: &str) -> Option<Self> {
         let words = line.strip_prefix("ready ")?.split_whitespace();
         let value = |key| words.clone().find_map(|word| word.strip_prefix(key))?.parse().ok();
-        Some(Self { listen: value("listen=")?, http: value("http=")?, nad: value("nad=")? })
+        Some(Self {
+            listen: value("listen=")?,
+            http: value("http=")?,
+            nad: value("nad=")?,
+            telnet: value("telnet="),
+        })
     }
 }
 
@@ -91,7 +97,8 @@ impl Node {
         let log = dir.join(format!("{name}.log"));
         let stderr = fs::File::options().create(true).append(true).open(&log);
         let stderr = stderr.with_context(|| format!("cannot write {}", log.display()))?;
-        let Addresses { listen, http, nad } = addresses;
+        let Addresses { listen, http, nad, telnet } = addresses;
+        command.args(telnet.map(|address| format!("--telnet={address}")));
         command.args(["--name", &name, "--data"]).arg(dir.join(&name));
         for (flag, address) in [("--listen", listen), ("--http", http), ("--nad", nad)] {
             command.arg(flag).arg(address.to_string());
@@ -150,7 +157,7 @@ mod tests {
     #[test]
     fn the_ready_line_gives_the_real_ports() {
         let line = "ready listen=127.0.0.1:1 http=127.0.0.1:2 nad=127.0.0.1:3";
-        let Addresses { listen, http, nad } = Addresses::from_ready_line(line).unwrap();
+        let Addresses { listen, http, nad, .. } = Addresses::from_ready_line(line).unwrap();
         assert_eq!([listen, http, nad].map(|address| address.port()), [1, 2, 3]);
         assert!(Addresses::from_ready_line("ready listen=127.0.0.1:1").is_none());
     }

@@ -60,6 +60,9 @@ pub(crate) struct Settings {
     /// Where to serve the console, HTTP calls, /metrics, /healthz and /readyz
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = address)]
     pub(crate) http: String,
+    /// Where terminals connect, with telnet or a plain socket; beyond loopback, within TLS
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub(crate) telnet: Vec<String>,
     /// A name or address by which clients know this node, for its certificate and for HTTP's Host
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = host)]
     hostname: Vec<String>,
@@ -166,6 +169,8 @@ pub(crate) struct Capacity {
     /// Sockets of one listener that have shown no credential yet.
     pub(crate) strangers: usize,
     pub(crate) handshake_timeout: Duration,
+    /// Each takes three sockets: its own, and both ends of its user's client.
+    pub(crate) terminals: usize,
 }
 
 /// Raises the limit on open files as far as is allowed and useful, and gives it.
@@ -196,6 +201,7 @@ impl Settings {
             clients: flags.max_clients.min(files / 2),
             streams: flags.max_streams,
             strangers: (files / 16).clamp(4, 512),
+            terminals: (files / 32).min(1024),
             handshake_timeout: flags.handshake_timeout,
         }
     }

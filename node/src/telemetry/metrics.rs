@@ -264,6 +264,15 @@ fn services(page: &mut Page, counts: &trunkline_services::Counts) {
     page.family("jobs", "Jobs in this node's spool.", jobs);
     page.one("running_jobs", "Jobs that this node runs or delivers.", counts.running);
     page.one("job_slots", "Scripts that it may run at once.", counts.slots);
+    let [stations, files, lines, lost] = counts.terminals;
+    page.one("stations", "Terminals that are connected.", stations);
+    page.one("station_files", "Files that programs have open for stations.", files);
+    page.one("terminal_lines_total", "Lines that terminals have sent.", lines);
+    page.one(
+        "terminal_undelivered_total",
+        "Messages whose stations went before they were shown.",
+        lost,
+    );
 }
 
 fn queues(page: &mut Page, queues: &[QueueStatus]) {

@@ -65,6 +65,8 @@ pub enum Right<'a> {
     Serve(&'a str),
     /// Read an audited class's messages.
     Replay(&'a str),
+    /// Send to, read from and control a terminal.
+    Station(&'a str),
     Observe,
     Files,
     Jobs,
@@ -91,6 +93,7 @@ pub fn check(user: &api::User, right: Right<'_>) -> Result<(), Failure> {
             Right::Serve(class) => fits(&user.serve, class),
             Right::Replay(class) => fits(&user.replay, class) || fits(&user.serve, class),
             Right::Observe => user.observe,
+            Right::Station(name) => fits(&user.stations, name),
             Right::Files => user.files,
             Right::Jobs => user.jobs,
             Right::QueueFiles => user.queue_files,
@@ -109,6 +112,9 @@ fn why_not(user: &api::User, right: Right<'_>) -> String {
         Right::Serve(class) if !user.disabled => (format!("serve {class:?}"), "add it to `serve`"),
         Right::Replay(class) if !user.disabled => (format!("read {class:?}"), "add it to `replay`"),
         Right::Observe if !user.disabled => ("look at the cluster".into(), "set `observe`"),
+        Right::Station(name) if !user.disabled => {
+            (format!("use the station {name:?}"), "add it to `stations`")
+        }
         Right::Files if !user.disabled => ("use remote files".into(), "set `files`"),
         Right::Jobs if !user.disabled => ("run jobs".into(), "set `jobs`"),
         Right::QueueFiles if !user.disabled => ("queue files".into(), "set `queue_files`"),
@@ -119,7 +125,7 @@ fn why_not(user: &api::User, right: Right<'_>) -> String {
         _ => return format!("the user {name} is disabled or removed; ask an admin"),
     };
     let cure = match (name.strip_prefix("class:"), right) {
-        (Some(class), Right::Call(_)) => format!("{grant} in [class.{class}]"),
+        (Some(class), Right::Call(_) | Right::Station(_)) => format!("{grant} in [class.{class}]"),
         (Some(class), _) => format!("it was started to serve {class:?}, so give it a user's token"),
         (None, Right::Admin) => "give the cluster key with --key FILE, or an admin's token".into(),
         (None, _) => format!("use another credential, or have an admin {grant} in [user.{name}]"),
@@ -139,8 +145,9 @@ impl Switch {
             },
             Identity::Launched { class, .. } => {
                 let row = self.classes.find(class).and_then(|id| self.classes[id].row.as_ref());
-                let call = row.map(|row| row.call.clone()).unwrap_or_default();
-                api::User { call, serve: vec![class.clone()], ..named() }
+                let (call, stations) =
+                    row.map(|row| (row.call.clone(), row.stations.clone())).unwrap_or_default();
+                api::User { call, stations, serve: vec![class.clone()], ..named() }
             }
         })
     }

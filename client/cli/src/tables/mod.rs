@@ -8,7 +8,7 @@ mod show;
 mod tests;
 
 pub(crate) use decode::decode;
-pub(crate) use read::{TableFile, access_code, mode, size};
+pub(crate) use read::{TableFile, access_code, mode, range, size};
 pub use settings::SettingsFile;
 pub(crate) use show::{Shown, describe, difference_json, export, mode_name, rows, toml};
 

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use toml::de::{DeTable, DeValue};
 use trunkline_proto::{
     name::{self, BadName},
-    v1::{Class, Lid, Mode, Nad, Pid, User, row::Kind},
+    v1::{Class, LevelRange, Lid, Mode, Nad, Pid, Station, Trancode, User, row::Kind},
 };
 
 use super::{
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{Usage, duration};
 
-const TABLES: [&str; 5] = ["class", "lid", "nad", "pid", "user"];
+const TABLES: [&str; 7] = ["class", "lid", "nad", "pid", "station", "trancode", "user"];
 
 /// The rows of one file, in the order written.
 pub(crate) struct TableFile {
@@ -124,6 +124,10 @@ fn read_row(kind: &str, entry: &Entry) -> Result<Located, Flaw> {
         "class" => Kind::Class(Class { name, ..Class::default() }),
         "lid" => Kind::Lid(Lid { name, ..Lid::default() }),
         "nad" => Kind::Nad(Nad { name, ..Nad::default() }),
+        "station" => Kind::Station(Station { name, ..Station::default() }),
+        "trancode" => {
+            Kind::Trancode(Trancode { name: name.to_ascii_uppercase(), ..Trancode::default() })
+        }
         "pid" => Kind::Pid(Pid { name }),
         _ => Kind::User(User { name, ..User::default() }),
     };
@@ -165,6 +169,9 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::Class(class), "max_age") => class.max_age_ms = Some(field.millis()?),
         (Kind::Class(class), "max_bytes") => class.max_bytes = Some(field.bytes()?),
         (Kind::Class(class), "audit_replies") => class.audit_replies = field.flag()?,
+        (Kind::Class(class), "level") => class.level = Some(field.count()?),
+        (Kind::Class(class), "one_terminal") => class.one_terminal = field.flag()?,
+        (Kind::Class(class), "stations") => class.stations = field.patterns()?,
         (Kind::Class(class), "enabled") => class.disabled = !field.flag()?,
         (Kind::Lid(lid), "nodes") => lid.nodes = field.places()?,
         (Kind::Lid(lid), "enabled") => lid.disabled = !field.flag()?,
@@ -184,12 +191,32 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::User(user), "jobs") => user.jobs = field.flag()?,
         (Kind::User(user), "queue_files") => user.queue_files = field.flag()?,
         (Kind::User(user), "quota") => user.quota_bytes = Some(field.bytes()?),
+        (Kind::User(user), "stations") => user.stations = field.patterns()?,
+        (Kind::User(user), "range") => user.range = Some(field.range()?),
         (Kind::User(user), "admin") => user.admin = field.flag()?,
         (Kind::User(user), "enabled") => user.disabled = !field.flag()?,
         (Kind::User(_), "password" | "token" | "tokens") => {
             let cure = "use `trunkline user passwd` or `trunkline user token`";
             return Err(field.flaw(format!("secrets are not kept in table files; {cure}")));
         }
+        (Kind::Station(station), "number") => station.number = field.count()?,
+        (Kind::Station(station), "address") => station.address = field.text("\"10.0.0.7\"")?.into(),
+        (Kind::Station(station), "user") => station.user = field.text("\"ann\"")?.into(),
+        (Kind::Station(station), "exempt") => station.exempt = field.flag()?,
+        (Kind::Station(station), "range") => station.range = Some(field.range()?),
+        (Kind::Station(station), "manager") => station.manager = field.flag()?,
+        (Kind::Station(station), "application") => {
+            station.application = field.text("\"menu\"")?.into()
+        }
+        (Kind::Station(station), "mandatory") => station.mandatory = field.flag()?,
+        (Kind::Station(station), "plain") => station.plain = field.flag()?,
+        (Kind::Station(station), "divert") => station.divert = field.text("\"desk2\"")?.into(),
+        (Kind::Station(station), "ready") => station.not_ready = !field.flag()?,
+        (Kind::Station(station), "enabled") => station.disabled = !field.flag()?,
+        (Kind::Trancode(code), "class") => code.class = field.text("\"stock\"")?.into(),
+        (Kind::Trancode(code), "column") => code.column = Some(field.count()?),
+        (Kind::Trancode(code), "level") => code.level = Some(field.count()?),
+        (Kind::Trancode(code), "enabled") => code.disabled = !field.flag()?,
         (Kind::Pid(_), _) => return Err(field.flaw("a PID has no keys; remove this line")),
         (row, _) => return Err(unknown_key(&Shown::of(row), key, field)),
     }
@@ -225,6 +252,15 @@ pub(crate) fn mode(text: &str) -> Result<Mode, String> {
 pub(crate) fn size(text: &str) -> Result<u64, String> {
     let size = text.parse::<bytesize::ByteSize>().map(|size| size.0);
     size.map_err(|_| format!("{text:?} is not a size; write one such as 64MiB or 4GiB"))
+}
+
+/// Reads a range of levels.
+pub(crate) fn range(text: &str) -> Result<LevelRange, String> {
+    let (low, high) = text.split_once(['-', '–', ',']).unwrap_or((text, text));
+    let range = low.trim().parse().ok().zip(high.trim().parse().ok());
+    range
+        .map(|(low, high)| LevelRange { low, high })
+        .ok_or_else(|| format!("{text:?} is not a range; write one such as 25-50"))
 }
 
 /// Reads an access code.
@@ -331,6 +367,21 @@ impl Entry<'_> {
         let number =
             self.value.as_integer().and_then(|n| u64::from_str_radix(n.as_str(), n.radix()).ok());
         number.map_or_else(|| self.parsed(size, "\"4GiB\""), Ok)
+    }
+
+    fn range(&self) -> Result<LevelRange, Flaw> {
+        let level =
+            |item: &toml::Spanned<DeValue>| item.get_ref().as_integer()?.as_str().parse().ok();
+        match self
+            .value
+            .as_array()
+            .map(|items| items.iter().map(level).collect::<Vec<_>>())
+            .as_deref()
+        {
+            Some(&[Some(low), Some(high)]) => Ok(LevelRange { low, high }),
+            None if self.value.is_str() => self.parsed(range, ""),
+            _ => Err(self.expected("the lowest level and the highest", "[25, 50]")),
+        }
     }
 
     fn flag(&self) -> Result<bool, Flaw> {

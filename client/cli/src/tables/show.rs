@@ -1,7 +1,7 @@
 //! Shows rows as TOML, as JSON and as differences, all from one list of their fields.
 
 use serde_json::{Value, json};
-use trunkline_proto::v1::{Difference, Mode, Nad, Row, Tables, row::Kind};
+use trunkline_proto::v1::{Difference, LevelRange, Mode, Nad, Row, Tables, row::Kind};
 
 use crate::{duration::spell, output::is_active};
 
@@ -52,6 +52,18 @@ fn spell_size(bytes: u64) -> String {
     format!("{}{unit}", bytes >> shift)
 }
 
+fn flag(key: &'static str, value: bool) -> Field {
+    field(key, value, value)
+}
+
+fn level(level: Option<u32>) -> Field {
+    field("level", level, level.is_some())
+}
+
+fn range(range: Option<LevelRange>) -> Field {
+    field("range", range.map(|range| vec![range.low, range.high]), range.is_some())
+}
+
 fn enabled(disabled: bool) -> Field {
     field("enabled", !disabled, disabled)
 }
@@ -63,7 +75,7 @@ impl Shown {
                 let fields = vec![
                     field("raft_id", node.raft_id, true),
                     field("voter", node.voter, true),
-                    field("demoted", node.demoted, node.demoted),
+                    flag("demoted", node.demoted),
                     text("platform", &node.platform),
                 ];
                 ("node", &node.name, fields)
@@ -88,20 +100,52 @@ impl Shown {
                     list("call", &user.call),
                     list("serve", &user.serve),
                     list("replay", &user.replay),
-                    field("observe", user.observe, user.observe),
-                    field("files", user.files, user.files),
-                    field("jobs", user.jobs, user.jobs),
-                    field("queue_files", user.queue_files, user.queue_files),
+                    flag("observe", user.observe),
+                    flag("files", user.files),
+                    flag("jobs", user.jobs),
+                    flag("queue_files", user.queue_files),
                     field(
                         "quota",
                         (user.quota() < u64::MAX || user.quota_bytes.is_some())
                             .then(|| spell_size(user.quota())),
                         user.quota_bytes.is_some(),
                     ),
-                    field("admin", user.admin, user.admin),
+                    list("stations", &user.stations),
+                    range(user.range),
+                    flag("admin", user.admin),
                     enabled(user.disabled),
                 ];
                 ("user", &user.name, fields)
+            }
+            Kind::Station(station) => {
+                let fields = vec![
+                    field("number", station.number, station.number > 0),
+                    text("address", &station.address),
+                    text("user", &station.user),
+                    flag("exempt", station.exempt),
+                    range(station.range),
+                    flag("manager", station.manager),
+                    text("application", &station.application),
+                    flag("mandatory", station.mandatory),
+                    flag("plain", station.plain),
+                    text("divert", &station.divert),
+                    field("ready", !station.not_ready, station.not_ready),
+                    enabled(station.disabled),
+                ];
+                ("station", &station.name, fields)
+            }
+            Kind::Trancode(code) => {
+                let column = field("column", code.column.unwrap_or(1), code.column.is_some());
+                (
+                    "trancode",
+                    &code.name,
+                    vec![
+                        text("class", &code.class),
+                        column,
+                        level(code.level),
+                        enabled(code.disabled),
+                    ],
+                )
             }
             Kind::Class(class) => {
                 let (idle, start) = (spell(class.idle_timeout()), spell(class.start_timeout()));
@@ -118,7 +162,7 @@ impl Shown {
                     text("dir", &class.dir),
                     text("run_as", &class.run_as),
                     list("call", &class.call),
-                    field("audited", class.audited, class.audited),
+                    flag("audited", class.audited),
                     field("max_attempts", class.most_attempts(), class.max_attempts.is_some()),
                     field("lease", spell(class.lease()), class.lease_ms.is_some()),
                     field(
@@ -129,7 +173,10 @@ impl Shown {
                     field("id_window", spell(class.id_window()), class.id_window_ms.is_some()),
                     field("max_age", spell(class.max_age()), class.max_age_ms.is_some()),
                     field("max_bytes", spell_size(class.most_bytes()), class.max_bytes.is_some()),
-                    field("audit_replies", class.audit_replies, class.audit_replies),
+                    flag("audit_replies", class.audit_replies),
+                    level(class.level),
+                    flag("one_terminal", class.one_terminal),
+                    list("stations", &class.stations),
                     enabled(class.disabled),
                 ];
                 ("class", &class.name, fields)
@@ -165,6 +212,8 @@ pub(crate) fn rows(tables: &Tables) -> impl Iterator<Item = Kind> {
         .chain(tables.lids.iter().cloned().map(Kind::Lid))
         .chain(tables.classes.iter().cloned().map(Kind::Class))
         .chain(tables.users.iter().cloned().map(Kind::User))
+        .chain(tables.stations.iter().cloned().map(Kind::Station))
+        .chain(tables.trancodes.iter().cloned().map(Kind::Trancode))
         .chain(tables.nads.iter().cloned().map(Kind::Nad))
 }
 
@@ -263,6 +312,7 @@ fn toml_value(value: &Value) -> String {
             let pairs = pairs.iter().map(|(k, v)| format!("{} = {}", toml_key(k), toml_value(v)));
             format!("{{ {} }}", pairs.collect::<Vec<_>>().join(", "))
         }
+        Value::Null => "none".into(),
         other => other.to_string(),
     }
 }

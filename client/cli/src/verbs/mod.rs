@@ -18,6 +18,7 @@ mod queue;
 mod remote;
 mod rows;
 mod serve;
+mod station;
 mod tables;
 mod top;
 mod trace;
@@ -236,6 +237,15 @@ Examples:
   trunkline user disable ann")]
     User(user::Users),
 
+    /// Manage stations: terminals, those that are connected and those that have lasting names
+    #[command(
+        after_help = "Examples:\n  trunkline station list\n  trunkline station broadcast 'lunch is here'"
+    )]
+    Station(station::Stations),
+
+    /// Manage transaction codes: a line at a terminal that has one is a call
+    Trancode(rows::Noun<station::NewTrancode>),
+
     /// Trade a password for a token that is good for twelve hours, and print it
     #[command(after_help = "Example:\n  export TRUNKLINE_TOKEN=$(trunkline login ann)")]
     Login(user::Login),
@@ -291,7 +301,7 @@ Examples:
   trunkline apply -f tables.toml --dry-run
   trunkline export | sed s/n2/n3/ | trunkline apply -f -
 
-A file with every key:
+A file with the main keys; `trunkline NOUN add --help` explains them all:
   [lid.gpu]
   nodes = ["n2", "n3"]
 
@@ -326,6 +336,12 @@ A file with every key:
   trunks = ["backup"]
   priority = 0
   access_code = "F0F0"
+
+  [station.desk1]
+  number = 1
+
+  [trancode.ENQ]
+  class = "stock"
 
   [pid.n4]                          # lets rows name a node that has not joined yet
 
@@ -422,6 +438,8 @@ impl Verb {
             Self::Lid(noun) => rows::run(noun).await,
             Self::Nad(noun) => noun.run().await,
             Self::User(noun) => noun.run().await,
+            Self::Station(noun) => noun.run().await,
+            Self::Trancode(noun) => rows::run(noun).await,
             Self::Login(verb) => verb.run().await,
             Self::Whoami(verb) => verb.run().await,
             Self::Ca(verb) => verb.run().await,

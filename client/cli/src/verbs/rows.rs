@@ -138,6 +138,7 @@ pub(super) fn state(disabled: bool) -> String {
     if disabled { "disabled" } else { "enabled" }.into()
 }
 
+const TERMINALS: &str = "Terminals";
 const AUDITED: &str = "Audited classes";
 
 #[derive(Args)]
@@ -214,6 +215,15 @@ pub struct NewClass {
     /// Keep the workers' replies in the history too
     #[arg(long, help_heading = AUDITED)]
     audit_replies: bool,
+    /// From 0 to 99. A terminal's user may choose it only if that is in the user's range
+    #[arg(long, value_name = "N", help_heading = TERMINALS)]
+    level: Option<u32>,
+    /// Let a user have it at one terminal at a time
+    #[arg(long, help_heading = TERMINALS)]
+    one_terminal: bool,
+    /// The stations that its processes may send to, read from and control [default: none]
+    #[arg(long, value_name = "PATTERN,...", value_delimiter = ',', help_heading = TERMINALS)]
+    stations: Vec<String>,
     #[arg(hide = true, value_name = "CMD", value_parser = super::stray_command)]
     _stray: Vec<String>,
     /// The command and its arguments; leave it out if you start the processes yourself
@@ -248,6 +258,9 @@ impl NewRow for NewClass {
             id_window_ms: self.id_window,
             max_age_ms: self.max_age,
             max_bytes: self.max_bytes,
+            level: self.level,
+            one_terminal: self.one_terminal,
+            stations: self.stations,
             audit_replies: self.audit_replies,
         })
     }

@@ -250,6 +250,12 @@ pub(super) struct NewUser {
     /// What the user may keep in each node's catalogue, and in its spool [default: 10GiB]
     #[arg(long, value_name = "SIZE", value_parser = crate::tables::size)]
     quota: Option<u64>,
+    /// The stations that the user's programs may send to, read from and control
+    #[arg(long, value_name = "PATTERN,...", value_delimiter = ',')]
+    stations: Vec<String>,
+    /// The levels of the codes and programs that the user may use at a terminal [default: all]
+    #[arg(long, value_name = "LOW-HIGH", value_parser = crate::tables::range)]
+    range: Option<api::LevelRange>,
     /// Give the user every right, which includes running commands on the nodes
     #[arg(long)]
     admin: bool,
@@ -257,7 +263,12 @@ pub(super) struct NewUser {
 
 /// A user's rights, in a line.
 fn rights(user: &User) -> String {
-    let patterns = [("call", &user.call), ("serve", &user.serve), ("replay", &user.replay)];
+    let patterns = [
+        ("call", &user.call),
+        ("serve", &user.serve),
+        ("replay", &user.replay),
+        ("stations", &user.stations),
+    ];
     let patterns = patterns.into_iter().filter(|(_, list)| !list.is_empty());
     let flags = [
         ("observe", user.observe),
@@ -286,6 +297,8 @@ impl NewRow for NewUser {
             jobs,
             queue_files,
             quota: quota_bytes,
+            stations,
+            range,
             admin,
         } = self;
         Kind::User(User {
@@ -298,6 +311,8 @@ impl NewRow for NewUser {
             jobs,
             queue_files,
             quota_bytes,
+            stations,
+            range,
             admin,
             disabled: false,
         })

@@ -229,7 +229,7 @@ impl Remote {
         }
     }
 
-    async fn call<R: Message + Default>(
+    pub(crate) async fn call<R: Message + Default>(
         &self,
         class: &str,
         node: &str,
@@ -254,7 +254,7 @@ impl Remote {
     }
 
     /// Asks each node of a place, or of the cluster, once.
-    async fn gather<T, F: Future<Output = Result<Vec<T>, Error>>>(
+    pub(crate) async fn gather<T, F: Future<Output = Result<Vec<T>, Error>>>(
         &self,
         place: &str,
         ask: impl Fn(String) -> F,
@@ -265,7 +265,9 @@ impl Remote {
         for (node, answer) in nodes.into_iter().zip(answers) {
             match answer {
                 Ok(items) => all.items.extend(items),
-                Err(error) if is_unavailable(&error) || is_lost_link(&error) => {
+                Err(error)
+                    if error.disposition() == Disposition::NoPath || is_lost_link(&error) =>
+                {
                     all.unreachable.push(node)
                 }
                 Err(error) => return Err(error),

@@ -19,7 +19,7 @@ use tokio::{
 };
 use trunkline_proto::v1::{Failure, TransferStep as Step};
 
-use crate::{Bytes, Connection, Delivered, Disposition, Error};
+use crate::{Block, Bytes, Connection, Delivered, Disposition, Error, Event};
 
 const MESSAGE_BYTES: usize = 1 << 20;
 const CHUNK_BYTES: u64 = 512 << 10;
@@ -72,8 +72,7 @@ pub fn decode<M: Message + Default>(bytes: &[u8]) -> Result<M, Error> {
         #[prost(message, optional, tag = "1")]
         failure: Option<Failure>,
     }
-    let garbled =
-        |_| Error::refused(Disposition::TypeMismatch, "the other end speaks another protocol");
+    let garbled = |_| garbled();
     Outcome::decode(bytes)
         .map_err(garbled)?
         .failure
@@ -84,10 +83,7 @@ pub fn decode<M: Message + Default>(bytes: &[u8]) -> Result<M, Error> {
 pub async fn read<M: Message + Default>(mut from: &Connection) -> Result<M, Error> {
     let length = linked(from.read_u32()).await? as usize;
     if length > MESSAGE_BYTES {
-        return Err(Error::refused(
-            Disposition::MessageTooLong,
-            "the other end speaks another protocol",
-        ));
+        return Err(garbled());
     }
     let mut bytes = vec![0; length];
     linked(from.read_exact(&mut bytes)).await?;
@@ -117,6 +113,50 @@ pub async fn finish(connection: Connection, outcome: Result<(), Error>) {
     }
     // Dropping it now closes it in order, and what was written stays readable.
     _ = connection.end_data();
+}
+
+/// Messages that are each a run of blocks, for a conversation that may be silent for long.
+#[derive(Debug, Default)]
+pub struct Messages(Vec<u8>);
+
+impl Messages {
+    /// Fits any window.
+    const BLOCK_BYTES: usize = 4 << 10;
+
+    /// Sends one. Only one task may do so at a time.
+    pub async fn send(to: &Connection, message: &impl Message) -> Result<(), Error> {
+        let mut rest = Bytes::from(message.encode_to_vec());
+        while rest.len() > Self::BLOCK_BYTES {
+            to.send_block(Block::new(rest.split_to(Self::BLOCK_BYTES)).more()).await?;
+        }
+        to.send_block(Block::new(rest)).await
+    }
+
+    /// The next, unless there are no more. It is safe to cancel.
+    pub async fn recv<M: Message + Default>(
+        &mut self,
+        from: &Connection,
+    ) -> Result<Option<M>, Error> {
+        while self.0.len() <= MESSAGE_BYTES {
+            match from.recv().await? {
+                Event::Block(block) => {
+                    self.0.extend_from_slice(&block.data);
+                    if block.end_of_message {
+                        return M::decode(&std::mem::take(&mut self.0)[..])
+                            .map(Some)
+                            .map_err(|_| garbled());
+                    }
+                }
+                Event::EndOfData | Event::Closed => return Ok(None),
+                _ => {}
+            }
+        }
+        Err(garbled())
+    }
+}
+
+fn garbled() -> Error {
+    Error::refused(Disposition::TypeMismatch, "the other end speaks another protocol")
 }
 
 /// A file, and the hash of its start.
