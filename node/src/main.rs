@@ -18,6 +18,7 @@ mod run;
 mod security;
 mod services;
 mod settings;
+mod systemd;
 mod telemetry;
 mod terminals;
 mod trunks;
@@ -60,6 +61,8 @@ enum Command {
     Keygen,
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    Manual { folder: std::path::PathBuf },
 }
 
 const AFTER_HELP: &str = "\
@@ -95,6 +98,9 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Node(settings) => block_on(settings.threads(), run::run(*settings)),
         Command::Recover(recover) => recover.run(),
         Command::Keygen => keygen(),
+        Command::Manual { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Command::command(), &folder))
+            .with_context(|| format!("cannot write into {}", folder.display())),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "trunkline", &mut script);

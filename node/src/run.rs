@@ -31,6 +31,7 @@ use crate::{
     node::{Node, Phase},
     security::{Audience, Reloader, Security, Sources},
     settings::{self, Settings},
+    systemd,
     telemetry::{self, Telemetry},
     trunks,
 };
@@ -127,6 +128,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
         tracing::info!(event = "node", "{} is {banner}", node.name);
+        systemd::notify("READY=1");
         // Nobody need be reading it.
         _ = writeln!(std::io::stdout(), "{banner}");
         match node.plane.failed().await {
@@ -141,6 +143,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         _ = node.drain.wait() => Ok(()),
     };
     health.set_service_status("", ServingStatus::NotServing).await;
+    systemd::notify("STOPPING=1");
     let stop = async {
         let report = drain(&node).await;
         // Whoever waits for the report may start the node again at once, on the same ports.

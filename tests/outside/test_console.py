@@ -9,8 +9,9 @@ import shutil
 import signal
 
 import pytest
-from cluster import PATIENCE, Cluster, until
 from playwright.sync_api import expect, sync_playwright
+
+from cluster import PATIENCE, Cluster, until
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
 TABLES = f"""

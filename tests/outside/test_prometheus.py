@@ -6,6 +6,7 @@ import subprocess
 import urllib.parse
 
 import pytest
+
 from cluster import ROOT, Cluster, free_port, until, web
 
 DEPLOY = ROOT / "deploy"

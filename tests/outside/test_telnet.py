@@ -6,7 +6,8 @@ from cluster import PATIENCE, Cluster
 
 TABLES = """
 user.ann.call = ["*"]
-class.where = { on = "n2", command = ["sh", "-c", "echo at $TRUNKLINE_NODE as $TRUNKLINE_USER; cat"] }
+class.where.on = "n2"
+class.where.command = ["sh", "-c", "echo at $TRUNKLINE_NODE as $TRUNKLINE_USER; cat"]
 class.slow.command = ["sleep", "600"]
 trancode.NAP.class = "slow"
 """

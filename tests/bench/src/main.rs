@@ -54,6 +54,9 @@ struct Settings {
     /// The nats-server program
     #[arg(long, value_name = "FILE", env = "NATS_SERVER_BIN", default_value = "nats-server")]
     nats_server: PathBuf,
+    /// A Python that has our package and nats-py
+    #[arg(long, value_name = "FILE", env = "PYTHON_BIN", default_value = "python3")]
+    python: PathBuf,
     #[arg(long, hide = true, value_parser = |text: &str| serde_json::from_str::<Role>(text))]
     role: Option<Role>,
 }

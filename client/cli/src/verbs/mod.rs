@@ -5,6 +5,7 @@ mod backup;
 mod convert;
 mod debug;
 mod file;
+mod health;
 mod inspect;
 mod job;
 mod journal;
@@ -99,6 +100,9 @@ Examples:
     /// Show the nodes, and whether enough of them are up to change the tables
     #[command(after_help = "Example:\n  trunkline status -o json | jq -r .leader")]
     Status(inspect::Status),
+
+    /// Succeed if the first server is ready to switch messages. It needs no credential
+    Health(health::Health),
 
     /// Keep files on any node: put, get, append, ls, mv, permit and rm
     ///
@@ -424,6 +428,7 @@ impl Verb {
             Self::Convert(verb) => verb.run().await,
             Self::Bench(verb) => verb.run().await,
             Self::Status(verb) => verb.run().await,
+            Self::Health(verb) => verb.run().await,
             Self::Top(verb) => verb.run().await,
             Self::Trace(verb) => verb.run().await,
             Self::LogLevel(verb) => verb.run().await,
@@ -539,7 +544,7 @@ mod tests {
     fn the_file_in_the_help_is_valid() {
         let command = Command::command();
         let help = command.find_subcommand("apply").unwrap().get_after_help().unwrap().to_string();
-        let file = TableFile::parse("help", help.split_once("key:").unwrap().1.as_bytes());
+        let file = TableFile::parse("help", help.split_once("them all:").unwrap().1.as_bytes());
         assert_eq!(file.unwrap().rows().count(), 6);
     }
 }

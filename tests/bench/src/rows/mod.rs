@@ -4,6 +4,7 @@ mod audited;
 mod compare;
 mod files;
 mod growth;
+mod python;
 mod start;
 
 use std::time::Instant;
@@ -37,6 +38,8 @@ pub(crate) enum Key {
     LargeBodies,
     /// Audited sends a second, 256 in flight and one, beside JetStream with three replicas
     Audited,
+    /// Calls a second from Python, 256 in flight, across nodes, beside nats-py
+    PythonCalls,
     /// How long audited sends stop when the journal's leader is killed
     AuditedFailover,
     /// Memory and rate with ten million audited messages waiting; one million with --quick
@@ -79,6 +82,10 @@ pub(crate) async fn measure(settings: &Settings, report: &mut Report) {
             None if key == Key::Audited => {
                 field = compare::Field::default();
                 (audited::compare(settings).await, &mut report.comparisons)
+            }
+            None if key == Key::PythonCalls => {
+                field = compare::Field::default();
+                (python::compare(settings).await, &mut report.comparisons)
             }
             None => {
                 field = compare::Field::default();
