@@ -1,7 +1,7 @@
 //! How a node gets into a cluster, and back into it: founding, joining, registering, promotion.
 //! Also how it learns that it has been removed.
 
-use std::{collections::BTreeSet, path::Path, time::Duration};
+use std::{collections::BTreeSet, time::Duration};
 
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
@@ -11,7 +11,7 @@ use trunkline_proto::peer::{Envelope, JoinRequest, JoinResponse};
 use crate::{
     Error,
     group::{Kind, NoQuorum},
-    peer::{self, sender},
+    peer::{self, Peers, sender},
     shared::Shared,
     tables::{Action, VOTERS},
 };
@@ -20,7 +20,7 @@ use crate::{
 pub(crate) const FOUNDER: u64 = 1;
 
 /// The pause between attempts to join or register.
-const RETRY: Duration = Duration::from_millis(200);
+pub(crate) const RETRY: Duration = Duration::from_millis(200);
 
 /// How long the member that was asked may take to add this node. It gives up sooner itself.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(6);
@@ -29,10 +29,10 @@ const JOIN_TIMEOUT: Duration = Duration::from_secs(6);
 const GREET_EVERY: Duration = Duration::from_secs(1);
 
 /// How often a node that is still waiting says why.
-const REMIND_EVERY: Duration = Duration::from_secs(10);
+pub(crate) const REMIND_EVERY: Duration = Duration::from_secs(10);
 
 /// Why an attempt gave the node no cluster.
-enum Setback {
+pub(crate) enum Setback {
     /// Waiting may help.
     Passing(String),
     Final(Error),
@@ -66,10 +66,12 @@ async fn attempt(shared: &Shared) -> Result<(String, u64), Setback> {
         let obstacle = match answer {
             Err(cause) => cause,
             Ok(peer) if peer.directory_id == me.directory_id => continue,
-            Ok(peer) if !peer.cluster_id.is_empty() => match join(shared, address).await {
-                Err(Setback::Passing(cause)) => cause,
-                done => return done,
-            },
+            Ok(peer) if !peer.cluster_id.is_empty() => {
+                match join(&shared.peers, address, request(shared)).await {
+                    Err(Setback::Passing(cause)) => cause,
+                    done => return done,
+                }
+            }
             Ok(_) if !shared.bootstrap => "it has no cluster yet".into(),
             // Nodes that are all given --bootstrap, and each other's addresses, found one cluster.
             Ok(peer)
@@ -94,23 +96,31 @@ async fn attempt(shared: &Shared) -> Result<(String, u64), Setback> {
     Ok((cluster_id, FOUNDER))
 }
 
-async fn join(shared: &Shared, address: &str) -> Result<(String, u64), Setback> {
+fn request(shared: &Shared) -> JoinRequest {
     let me = shared.member.clone();
-    let request = JoinRequest {
+    JoinRequest {
         version: peer::VERSION,
         name: me.name,
         directory_id: me.directory_id,
         addresses: me.addresses,
         platform: me.platform,
-    };
-    match timeout(JOIN_TIMEOUT, shared.peers.client(address).join(request)).await {
+        ..JoinRequest::default()
+    }
+}
+
+pub(crate) async fn join(
+    peers: &Peers,
+    address: &str,
+    request: JoinRequest,
+) -> Result<(String, u64), Setback> {
+    match timeout(JOIN_TIMEOUT, peers.client(address).join(request)).await {
         Ok(Ok(answer)) => {
             let JoinResponse { cluster_id, raft_id, contacts } = answer.into_inner();
             tracing::info!(
                 event = "member",
                 "joining cluster {cluster_id} through {address}, with Raft id {raft_id}"
             );
-            shared.peers.heard_of(contacts);
+            peers.heard_of(contacts);
             Ok((cluster_id, raft_id))
         }
         Ok(Err(status)) if status.code() == Code::FailedPrecondition => {
@@ -125,7 +135,6 @@ async fn join(shared: &Shared, address: &str) -> Result<(String, u64), Setback> 
 pub(crate) async fn check_cluster(
     shared: &Shared,
     me: &Envelope,
-    path: &Path,
     patience: Duration,
 ) -> Result<(), Error> {
     let greet = |address| async move {
@@ -143,7 +152,7 @@ pub(crate) async fn check_cluster(
         if peer.cluster_id == me.cluster_id {
             return Ok(());
         }
-        let (path, ours, theirs) = (path.into(), me.cluster_id.clone(), peer.cluster_id);
+        let (path, ours, theirs) = (shared.data.clone(), me.cluster_id.clone(), peer.cluster_id);
         verdict = Err(Error::OtherCluster { path, ours, peer: address.into(), theirs });
     }
     verdict

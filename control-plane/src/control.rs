@@ -23,6 +23,7 @@ use trunkline_proto::{
 use crate::{
     Caller, MESSAGE_BYTES,
     backup::Reader,
+    disk::room,
     group::Kind,
     journal::archive::{Export, Import},
     membership::{self, Setback},
@@ -77,6 +78,9 @@ impl Control {
     async fn change(&self, caller: Caller, action: Action) -> Result<ApplyResponse, Status> {
         self.me()?;
         let node = self.0.member.name.clone();
+        if let Some(lack) = room::lack(&node, &self.0.data, room::FOR_TABLES).await {
+            return Err(Failure::refused(Disposition::LimitReached, lack).into());
+        }
         let command = compute(move || action.into_command_of(&caller.user, &node)).await?;
         let receipt = self.0.group.write(Kind::Ordinary, command).await;
         self.confirmed(receipt.map_err(|failure| self.0.no_quorum(failure))?).await

@@ -58,8 +58,8 @@ pub enum Error {
     NewerFormat { path: PathBuf, found: u32, known: u32 },
     /// Something that was stored is lost or altered.
     #[error(
-        "{path:?} is damaged: {cause}; if the cluster has other nodes, join it again with an empty \
-         --data, and otherwise found a new cluster and restore a backup"
+        "{path:?} is damaged: {cause}; no other node is known to repair it from, so start with an \
+         empty --data, and --join a node that is left, or else --bootstrap and restore a backup"
     )]
     Damaged { path: PathBuf, cause: String },
     /// The disk refused a read or a write.

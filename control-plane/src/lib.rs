@@ -9,7 +9,9 @@
 //!
 //! Inside, `group` runs Raft for any state machine, `tables` and `journal` are the machines, `peer`
 //! carries Raft between nodes, `admission` gets a node into a cluster, `membership` changes who is in it,
-//! and `control` is the public service.
+//! `repair` replaces damaged files, and `control` is the public service.
+//!
+//! This crate is a part of the `trunkline` command: its Rust interface may change in any release.
 
 mod admission;
 mod backup;
@@ -22,11 +24,13 @@ mod membership;
 mod peer;
 mod plane;
 mod recovery;
+mod repair;
 mod shared;
 mod tables;
 mod tasks;
 
 use std::{
+    env::consts::{ARCH, OS},
     path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
@@ -49,6 +53,7 @@ pub const SNAPSHOT_EVERY: u64 = 1024;
 const MESSAGE_BYTES: usize = 64 << 20;
 
 /// How to run a node's control plane.
+#[derive(Clone)]
 pub struct Config {
     /// The node's name.
     pub name: String,
@@ -77,6 +82,7 @@ impl Config {
                 *address = checked.map_err(|error| Error::Config(format!("{flag}: {error}")))?;
             }
         }
+        self.join.retain(|address| !self.nads.contains(address));
         if self.nads.is_empty() {
             return Err(Error::Config("the node has no NAD; give it a --nad".into()));
         }
@@ -107,6 +113,10 @@ pub struct Identity {
     pub cluster_id: String,
     /// Never repeats for a node's name: its Raft id times a million, plus its count of starts.
     pub incarnation: u64,
+}
+
+fn platform() -> String {
+    format!("{OS}-{ARCH}")
 }
 
 /// Locks a mutex even if a holder has panicked, which the driver reports by itself.

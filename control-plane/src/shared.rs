@@ -1,6 +1,9 @@
 //! What the services and tasks of one control plane have in common.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+};
 
 use tokio::sync::{mpsc, watch};
 use tonic::Status;
@@ -22,6 +25,7 @@ pub(crate) struct Shared {
     pub(crate) member: Member,
     /// Random, and new at each start.
     pub(crate) run_id: String,
+    pub(crate) data: PathBuf,
     pub(crate) bootstrap: bool,
     pub(crate) join: Vec<String>,
     /// Set once the data directory has a cluster.

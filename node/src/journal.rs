@@ -12,7 +12,7 @@ use std::{
 use futures_util::{FutureExt, future::Fuse};
 use prost::Message;
 use tokio::{task::JoinSet, time::sleep};
-use trunkline_control_plane::{Courier, Ending, Journal, Room, Round, Storage};
+use trunkline_control_plane::{Courier, Ending, Room, Round, Storage};
 use trunkline_proto::{
     Runs,
     v1::{self as api, Delivered, Disposition, Failure, client_frame, node_frame},
@@ -39,14 +39,19 @@ pub(crate) async fn run(node: Arc<Node>, hub: Arc<Hub>) {
     journal.on_endings(move |endings| {
         drop(listening.upgrade().inspect(|hub| tell_callers(hub, endings)))
     });
-    tokio::join!(store(&hub, journal), lead(&node, &hub));
+    tokio::join!(store(&node, &hub), lead(&node, &hub));
 }
 
-async fn store(hub: &Hub, journal: &Journal) {
+async fn store(node: &Node, hub: &Hub) {
+    let journal = node.plane.journal();
     loop {
         // What is not taken is known not to be stored, which is the better failure.
         journal.is_led().await;
-        let postings = hub.with(|switch, _| switch.take_postings());
+        let lack = node.plane.lack_of_room().await;
+        let postings = hub.with(|switch, now| {
+            lack.inspect(|lack| switch.refuse_postings(now, lack));
+            switch.take_postings()
+        });
         if postings.classes.is_empty() {
             hub.postings.notified().await;
             continue;

@@ -3,10 +3,13 @@
 use std::{
     io::Write,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    os::unix::process::CommandExt,
+    process::Command,
     sync::Arc,
     time::Duration,
 };
 
+use anyhow::Context;
 use axum::{Router, middleware::from_fn_with_state};
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -71,7 +74,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     );
 
     let dialling = security.clone();
-    let plane = ControlPlane::open(trunkline_control_plane::Config {
+    let opening = ControlPlane::open(trunkline_control_plane::Config {
         name: settings.name.clone(),
         data: settings.data.clone(),
         bootstrap: settings.bootstrap,
@@ -79,8 +82,11 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         nads: advertised,
         dialer: Arc::new(move |address| dialling.dial(address)),
         snapshot_every: settings.snapshot_every,
-    })
-    .await?;
+    });
+    let plane = tokio::select! {
+        plane = opening => plane?,
+        () = signals.next() => return Ok(()),
+    };
     let launching = launching(&settings.name, &security, listen.address);
     let node = Arc::new(Node {
         settings: format!("{settings:?}"),
@@ -137,13 +143,20 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         }
         Ok(())
     };
-    let ended: anyhow::Result<()> = tokio::select! {
+    let mut ended: anyhow::Result<()> = tokio::select! {
         ended = serving => ended,
         () = signals.next() => Ok(()),
         _ = node.drain.wait() => Ok(()),
     };
     health.set_service_status("", ServingStatus::NotServing).await;
-    systemd::notify("STOPPING=1");
+    let mut repairs = false;
+    if let Some(failure) = ended.as_ref().err().and_then(|error| error.downcast_ref::<Error>()) {
+        ended = node.plane.condemn(failure.clone()).await.map_err(Into::into);
+        repairs = ended.is_ok();
+    }
+    if !repairs {
+        systemd::notify("STOPPING=1");
+    }
     let stop = async {
         let report = drain(&node).await;
         // Whoever waits for the report may start the node again at once, on the same ports.
@@ -155,10 +168,19 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         }
     };
     tokio::select! {
-        () = stop => {}
+        () = stop => if repairs {
+            return Err(start_anew()).context("cannot restart to repair this node; start it again");
+        },
         () = signals.next() => tracing::warn!("stopping at once"),
     }
     ended
+}
+
+/// Replaces this process by a fresh one of the same command. It returns only if it cannot.
+fn start_anew() -> std::io::Error {
+    tracing::error!(event = "member", "this node's files are damaged; restarting to repair them");
+    let mut arguments = std::env::args_os();
+    Command::new(arguments.next().unwrap_or_default()).args(arguments).exec()
 }
 
 fn security(settings: &Settings) -> Result<(Arc<Security>, Option<Reloader>), Usage> {

@@ -1,6 +1,7 @@
 //! Trunkline's wire types, and the few rules about them that every side must share.
 //!
-//! The `.proto` files are the API reference.
+//! The `.proto` files are the API reference. Items that this documentation hides are shared among
+//! Trunkline's own crates, and may change in any release.
 
 mod bounded;
 mod codec;
@@ -10,6 +11,7 @@ pub mod name;
 mod parcel;
 mod rows;
 mod runs;
+#[doc(hidden)]
 pub mod trace;
 
 #[doc(hidden)]
@@ -17,6 +19,7 @@ pub use bounded::decode_bounded;
 pub use generated::v1;
 #[doc(hidden)]
 pub use parcel::Parcel;
+#[doc(hidden)]
 pub use runs::Runs;
 
 /// What nodes say to each other. It is private, and may change in any release.

@@ -86,3 +86,41 @@ class Cluster:
                 return response.status, response.read().decode()
         except urllib.error.HTTPError as error:
             return error.code, error.read().decode()
+
+
+class Node:
+    """One `trunkline node`, for tests that stop and start it. Its cluster's key is in `home`."""
+
+    def __init__(self, home, name, *flags):
+        self.home, self.log = home, home / f"{name}.log"
+        self.server, self.nad, self.http = (f"127.0.0.1:{free_port()}" for _ in range(3))
+        self.env = {"HOME": str(home), "PATH": os.environ["PATH"], "TRUNKLINE_KEY": "key"}
+        self.flags = [f"--name={name}", f"--listen={self.server}", f"--nad={self.nad}", *flags]
+        if not (home / "key").exists():
+            (home / "key").write_text(self.run("keygen").stdout)
+
+    def start(self):
+        command = [BINARY, "node", f"--http={self.http}", *self.flags]
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(
+                command, cwd=self.home, env=self.env, stdout=subprocess.PIPE, stderr=log
+            )
+        assert self.process.stdout.readline().startswith(b"ready"), self.log.read_text()
+        return self
+
+    __enter__ = start
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        self.process.communicate(timeout=PATIENCE)
+
+    def run(self, *words, stdin=""):
+        return subprocess.run(
+            [BINARY, *words],
+            cwd=self.home,
+            env=self.env | {"TRUNKLINE_SERVER": self.server},
+            input=stdin,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+        )

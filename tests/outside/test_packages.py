@@ -79,7 +79,7 @@ def test_its_node_tells_systemd_when_it_is_ready_and_when_it_stops(unpacked, tmp
 def validate(path):
     report = run("kubernetes-validate", "--strict", path)
     assert "WARN" not in report
-    return report.count("Validated")
+    return report.count("passed for resource")
 
 
 def test_the_manifests_and_a_workers_job_are_valid(tmp_path):

@@ -3,6 +3,8 @@
 //!
 //! A key file holds one key a line. The first signs and all verify, so that a key can be
 //! replaced node by node.
+//!
+//! This crate is a part of the `trunkline` command: its Rust interface may change in any release.
 
 mod pass;
 

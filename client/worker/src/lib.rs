@@ -14,6 +14,8 @@
 //! attached.run(tokio_util::sync::CancellationToken::new()).await
 //! # }
 //! ```
+//!
+//! This crate is a part of the `trunkline` command: its Rust interface may change in any release.
 
 #![warn(missing_docs)]
 

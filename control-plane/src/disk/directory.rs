@@ -2,12 +2,13 @@
 //!
 //! | Entry | Holds |
 //! |---|---|
-//! | `identity` | The [`Stamp`] |
+//! | `identity`, `identity.spare` | The [`Stamp`], twice, since a repair starts from it |
 //! | `log/` | The tables' Raft log, in raft-engine's files |
 //! | `tables.synced` | How far the tables' log has been synced |
 //! | `tables.snapshot` | The tables at some index of the log |
 //! | `tables.sled/` | The applied tables; it can be rebuilt |
 //! | `journal/` | The journal's own `log/`, `journal.synced` and `journal.snapshot`, and its `messages/` |
+//! | `damaged/` | What the last repair has set aside |
 
 use std::{
     fs::{self, File, Permissions, TryLockError},
@@ -22,9 +23,14 @@ use super::sealed;
 use crate::Error;
 
 const STAMP: &str = "identity";
+const SPARE: &str = "identity.spare";
+
+/// What other nodes have too, and where a repair puts it.
+const REPLICATED: [&str; 5] = ["log", "tables.synced", "tables.snapshot", "tables.sled", "journal"];
+const ASIDE: &str = "damaged";
 
 /// What may lie in a directory that counts as empty.
-const HARMLESS: [&str; 2] = ["identity.new", "lost+found"];
+const HARMLESS: [&str; 2] = ["identity.spare.new", "lost+found"];
 
 /// An incarnation is the Raft id times this, plus the count of starts.
 const STARTS_PER_ID: u64 = 1_000_000;
@@ -48,6 +54,22 @@ pub(crate) struct Stamp {
     /// What is added to the Raft id in its incarnations, since a backup was restored.
     #[prost(uint64, tag = "6")]
     pub(crate) ancestors: u64,
+    /// The other members' addresses, for when the tables cannot be read.
+    #[prost(string, repeated, tag = "7")]
+    pub(crate) peers: Vec<String>,
+    /// Set from when damage is found until the files are set aside.
+    #[prost(message, optional, tag = "8")]
+    pub(crate) repair: Option<Repair>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Repair {
+    /// What is damaged, and how.
+    #[prost(string, tag = "1")]
+    pub(crate) finding: String,
+    /// The id under which the directory joins again.
+    #[prost(string, tag = "2")]
+    pub(crate) directory_id: String,
 }
 
 impl Stamp {
@@ -80,7 +102,7 @@ impl Directory {
             TryLockError::Error(error) => disk(error),
         })?;
 
-        let stamp = read_stamp(path)?;
+        let (stamp, is_sound) = read_stamp(path)?;
         if stamp.has_cluster() && stamp.name != name {
             return Err(Error::OtherNode { path: path.into(), owner: stamp.name });
         }
@@ -99,6 +121,8 @@ impl Directory {
             if let Err(error) = sealed::sync_parent(path) {
                 tracing::warn!("cannot sync the folder that holds {path:?}: {error}");
             }
+        } else if !is_sound {
+            directory.store(directory.stamp.clone())?;
         }
         Ok(directory)
     }
@@ -108,7 +132,38 @@ impl Directory {
     }
 
     pub(crate) fn record_cluster(&mut self, cluster_id: String, raft_id: u64) -> Result<(), Error> {
-        self.store(Stamp { cluster_id, raft_id, ..self.stamp.clone() })
+        self.store(Stamp { cluster_id, raft_id, repair: None, ..self.stamp.clone() })
+    }
+
+    pub(crate) fn record_peers(&mut self, peers: Vec<String>) -> Result<(), Error> {
+        if peers == self.stamp.peers {
+            return Ok(());
+        }
+        self.store(Stamp { peers, ..self.stamp.clone() })
+    }
+
+    /// Notes that the replicated files must not be used again.
+    pub(crate) fn condemn(&mut self, finding: String) -> Result<(), Error> {
+        let repair = Some(Repair { finding, directory_id: uuid::Uuid::new_v4().to_string() });
+        self.store(Stamp { repair, ..self.stamp.clone() })
+    }
+
+    /// Sets the replicated files aside, and becomes a new member's. A crash leaves it condemned.
+    pub(crate) fn renew(&mut self, directory_id: String, raft_id: u64) -> Result<PathBuf, Error> {
+        let aside = self.path.join(ASIDE);
+        let set_aside = || {
+            sealed::private_folder(&aside)?;
+            for name in REPLICATED.into_iter().filter(|name| self.path.join(name).exists()) {
+                let older = aside.join(name);
+                _ = fs::remove_dir_all(&older);
+                fs::rename(self.path.join(name), older)?;
+            }
+            sealed::sync_parent(&aside.join(STAMP))?;
+            sealed::sync_parent(&aside)
+        };
+        set_aside().map_err(|error: io::Error| Error::disk(&aside, error))?;
+        self.store(Stamp { directory_id, raft_id, starts: 0, repair: None, ..self.stamp.clone() })?;
+        Ok(aside)
     }
 
     /// Takes an incarnation that this node has never had.
@@ -123,17 +178,34 @@ impl Directory {
     }
 
     fn store(&mut self, stamp: Stamp) -> Result<(), Error> {
-        sealed::write(&self.path.join(STAMP), &stamp.encode_to_vec())?;
+        // The spare goes first, so that it is never the older.
+        for name in [SPARE, STAMP] {
+            sealed::write(&self.path.join(name), &stamp.encode_to_vec())?;
+        }
         self.stamp = stamp;
         Ok(())
     }
 }
 
-/// The directory's stamp, or a blank one if it is empty.
-fn read_stamp(directory: &Path) -> Result<Stamp, Error> {
-    let path = directory.join(STAMP);
-    if let Some(bytes) = sealed::read(&path)? {
-        return Stamp::decode(&bytes[..]).map_err(|error| Error::damaged(&path, error));
+/// The directory's stamp, or a blank one if it is empty; and whether both copies are sound.
+fn read_stamp(directory: &Path) -> Result<(Stamp, bool), Error> {
+    let read = |name| {
+        let path = directory.join(name);
+        let stamp = sealed::read(&path)?.map(|bytes| Stamp::decode(&bytes[..]));
+        stamp.transpose().map_err(|error| Error::damaged(&path, error))
+    };
+    match (read(STAMP), read(SPARE)) {
+        (Ok(Some(stamp)), Ok(Some(_))) => return Ok((stamp, true)),
+        (Ok(Some(stamp)), Ok(None) | Err(Error::Damaged { .. }))
+        | (Ok(None) | Err(Error::Damaged { .. }), Ok(Some(stamp))) => {
+            tracing::warn!(
+                "a copy of {:?} is damaged or gone; using the other",
+                directory.join(STAMP)
+            );
+            return Ok((stamp, false));
+        }
+        (Err(error), _) | (_, Err(error)) => return Err(error),
+        (Ok(None), Ok(None)) => {}
     }
     let disk = |error| Error::disk(directory, error);
     for entry in fs::read_dir(directory).map_err(disk)? {
@@ -142,7 +214,7 @@ fn read_stamp(directory: &Path) -> Result<Stamp, Error> {
             return Err(Error::NotOurs(directory.into()));
         }
     }
-    Ok(Stamp::default())
+    Ok((Stamp::default(), true))
 }
 
 #[cfg(test)]

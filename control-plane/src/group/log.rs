@@ -3,7 +3,7 @@
 //! raft-engine cannot tell a torn tail from damage: it drops all that follows a bad record. So each
 //! write is numbered, and once it is synced its number is noted in a small file outside the log. A
 //! log that opens with a lower number has lost something acknowledged, and is refused. The note
-//! itself is not synced: after a power loss it may be behind, but never ahead.
+//! itself is synced only now and then: after a power loss it may be behind, but never ahead.
 
 use std::{
     collections::VecDeque,
@@ -106,7 +106,9 @@ impl Log {
             ..Default::default()
         };
         let engine = Engine::open(config).map_err(|error| read_error(path, error))?;
-        sealed::sync_parent(path).map_err(|error| Error::disk(path, error))?;
+        // raft-engine does not sync the name of its first file.
+        let named = File::open(path).and_then(|folder| folder.sync_all());
+        named.and_then(|()| sealed::sync_parent(path)).map_err(|error| Error::disk(path, error))?;
         let head = Head::decode(&engine.get(group, HEAD).unwrap_or_default()[..]);
         let head = head.map_err(|error| Error::damaged(path, error))?;
 
@@ -122,7 +124,11 @@ impl Log {
         log.terms = terms.collect::<Result<_, Error>>()?;
         // A killed process may have left its last write unsynced, and Raft will now vouch for it.
         log.write(LogBatch::default(), true)?;
-        Ok(log)
+        log.sync_note().map(|()| log)
+    }
+
+    fn sync_note(&self) -> Result<(), Error> {
+        self.synced.sync_data().map_err(|error| Error::disk(&self.path, error))
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -210,6 +216,7 @@ impl Log {
         let mut batch = LogBatch::default();
         batch.add_command(self.group, Command::Compact { index: base.index + 1 });
         self.write(batch, true)?;
+        self.sync_note()?;
         self.engine.purge_expired_files().map(drop).map_err(|error| Error::disk(&self.path, error))
     }
 

@@ -15,7 +15,7 @@ use raft::{
 
 use super::{
     Chores, Kind, Machine,
-    log::{Log, Position},
+    log::{Log, Position, newest_file},
     panic_text,
 };
 use crate::{Error, disk::sealed};
@@ -58,11 +58,15 @@ impl<M: Machine> Replica<M> {
         snapshot_every: u64,
     ) -> Result<Self, Error> {
         let (log_path, synced) = (directory.join("log"), directory.join(format!("{name}.synced")));
+        let snapshot_path = directory.join(format!("{name}.snapshot"));
+        if snapshot_path.exists() && newest_file(&log_path).is_none() {
+            return Err(Error::damaged(&log_path, "it is gone"));
+        }
         let open = || {
             let mut replica = Self {
                 log: Log::open(&log_path, group, &synced, M::LOG_FILE_BYTES)?,
                 machine,
-                snapshot_path: directory.join(format!("{name}.snapshot")),
+                snapshot_path,
                 snapshot_every,
                 snapshot_at: Position::default(),
                 bytes_since_snapshot: 0,

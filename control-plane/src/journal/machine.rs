@@ -14,8 +14,9 @@ use tokio::sync::watch;
 use super::{
     Ending,
     files::{FileId, Folder},
-    records::{Command, Image},
+    records::{Command, Image, Reel},
     state::{Receipt, State},
+    transfer::CHUNK_BYTES,
 };
 use crate::{
     Error,
@@ -69,6 +70,16 @@ impl JournalMachine {
             pin: Arc::default(),
         };
         Ok(Self { store: store.into(), applied: 0, wants_snapshot: false })
+    }
+
+    /// Reads every record that the journal keeps.
+    pub(super) fn check_files(&self) -> Result<(), Error> {
+        for mut span in self.store.state().image.reels().flat_map(Reel::spans) {
+            while span.from < span.to {
+                span.from += self.store.folder.read(span, CHUNK_BYTES)?.bytes.len() as u64;
+            }
+        }
+        Ok(())
     }
 
     fn is_pinned(&self) -> bool {

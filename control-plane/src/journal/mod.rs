@@ -111,12 +111,10 @@ pub(crate) fn open_replica(
     let made = sealed::private_folder(&directory).and_then(|()| sealed::sync_parent(&directory));
     made.map_err(|error| Error::disk(&directory, error))?;
     let machine = JournalMachine::open(&directory)?;
-    Replica::open(
-        &directory,
-        GROUP,
-        machine,
-        snapshot_every.saturating_mul(ENTRIES_PER_TABLES_ENTRY),
-    )
+    let snapshot_every = snapshot_every.saturating_mul(ENTRIES_PER_TABLES_ENTRY);
+    let replica = Replica::open(&directory, GROUP, machine, snapshot_every)?;
+    replica.machine().check_files()?;
+    Ok(replica)
 }
 
 /// The command that makes a node the journal's only member.

@@ -22,7 +22,7 @@ use crate::{
     journal::transfer,
     membership,
     shared::Shared,
-    tables::Member,
+    tables::{Action, Member, Replacement},
 };
 
 /// Well above the largest tables with their receipts.
@@ -129,12 +129,24 @@ impl RaftService for PeerService {
     }
 
     async fn join(&self, request: Request<JoinRequest>) -> Result<Response<JoinResponse>, Status> {
-        let JoinRequest { version, name, directory_id, addresses, platform } = request.into_inner();
+        let JoinRequest {
+            version,
+            name,
+            directory_id,
+            addresses,
+            platform,
+            cluster_id: theirs,
+            replaces,
+        } = request.into_inner();
         check_version(version)?;
         let cluster_id = self.me()?.cluster_id.clone();
         let member = Member { name: name.clone(), directory_id, addresses, platform };
-        let joined =
-            self.0.write(Kind::Membership, membership::joining(&self.0, member).await).await;
+        let action = match replaces {
+            0 => membership::joining(&self.0, member).await,
+            raft_id if theirs == cluster_id => Action::Replace(Replacement { member, raft_id }),
+            _ => return Err(Status::unavailable("it belongs to another cluster")),
+        };
+        let joined = self.0.write(Kind::Membership, action).await;
         let receipt = joined.map_err(|_| Status::unavailable("its cluster has no quorum"))?;
         if let Some(refusal) = receipt.refusal {
             return Err(Status::failed_precondition(refusal.message));

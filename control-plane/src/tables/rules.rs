@@ -10,7 +10,10 @@ use trunkline_proto::{
 
 use super::Refusal;
 
-const YEAR_MS: u64 = 365 * 24 * 60 * 60 * 1000;
+const DAY_MS: u64 = 24 * 60 * 60 * 1000;
+
+/// As long as the `year` of a duration that users type.
+const YEAR_MS: u64 = 365 * DAY_MS + DAY_MS / 4;
 
 /// Each send is checked against its user's patterns, one by one.
 const PATTERNS: usize = 1024;
@@ -113,7 +116,6 @@ fn pool(class: &Class) -> Result<(), Refusal> {
 }
 
 fn journal(class: &Class) -> Result<(), Refusal> {
-    const DAY_MS: u64 = YEAR_MS / 365;
     // An id must outlast the cluster's own repeats of a write.
     let bounds = [
         (

@@ -9,11 +9,12 @@ use prost::Message;
 use trunkline_proto::v1::{Difference, Node, Revision, Tables, row::Kind};
 
 use super::{
-    Action, Member, Receipt, Refusal, UNSEEN_JOINS, View, edit, history, members,
+    Action, Member, Receipt, Refusal, Replacement, UNSEEN_JOINS, View, edit, history, members,
     records::Image,
     rows::{self, Key},
     secrets::Secrets,
 };
+use crate::Error;
 
 /// How many requests are remembered by their id. The oldest is forgotten first.
 pub(super) const RECEIPTS: usize = 4096;
@@ -93,8 +94,12 @@ impl State {
                 self.enrol(founding.founder.unwrap_or_default(), Some(0))
             }
             Action::Join(member) => self.enrol(member, Some(0)),
-            Action::Replace(replacement) => {
-                self.enrol(replacement.member, Some(replacement.raft_id))
+            Action::Replace(Replacement { member, raft_id }) => {
+                // A repair must not bring back a node that an operator has removed.
+                match self.view.member(&member.name) {
+                    Some(_) => self.enrol(member, Some(raft_id)),
+                    None => Err(Refusal::new("", Error::Removed.to_string())),
+                }
             }
             Action::Register(member) => self.enrol(member, None),
             Action::Promote(raft_id) => Ok(members::promote(&self.view, raft_id)),

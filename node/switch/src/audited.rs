@@ -115,6 +115,16 @@ impl Switch {
         self.audited.unstored.insert(id);
     }
 
+    /// Fails the messages that wait to be stored, for lack of room.
+    pub fn refuse_postings(&mut self, now: Instant, lack: &str) {
+        self.input(now, |switch| {
+            while let Some(id) = switch.audited.unstored.pop_first() {
+                let delivered = switch.origin.op(id).delivered();
+                switch.fail(id, Failure::new(Disposition::LimitReached, delivered, lack));
+            }
+        });
+    }
+
     /// The oldest messages that wait to be stored. Give them back to [`Self::posted`].
     /// After none, [`Effect::Postings`] tells of the next.
     pub fn take_postings(&mut self) -> Postings {

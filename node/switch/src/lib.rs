@@ -5,6 +5,8 @@
 //! each has its disposition. As a *destination* it owns their slots and inboxes. The two parts
 //! talk only in trunk frames, also within one node, so a local message and a remote one follow
 //! the same rules.
+//!
+//! This crate is a part of the `trunkline` command: its Rust interface may change in any release.
 
 mod account;
 mod advert;

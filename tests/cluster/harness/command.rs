@@ -100,6 +100,10 @@ impl Running {
         kill(Pid::from_raw(self.pid().cast_signed()), signal).unwrap();
     }
 
+    pub(crate) fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     pub(crate) fn stdout(&self) -> String {
         text(&self.stdout)
     }
@@ -111,9 +115,9 @@ impl Running {
     /// Waits for the first line of its standard output.
     pub(crate) async fn first_line(&mut self) -> String {
         eventually(async || {
-            let ended = self.child.try_wait().unwrap();
+            let ended = self.has_ended();
             let line = self.stdout().split_once('\n').map(|(line, _)| line.into());
-            assert!(line.is_some() || ended.is_none(), "`{}` ended in silence", self.title);
+            assert!(line.is_some() || !ended, "`{}` ended in silence", self.title);
             line
         })
         .await

@@ -7,6 +7,7 @@ mod check;
 mod cluster;
 mod command;
 mod connection;
+mod disk;
 mod http;
 mod journal;
 mod load;
@@ -15,8 +16,9 @@ mod port;
 mod proxy;
 mod raw;
 mod sandbox;
+mod shadow;
 
 pub(crate) use self::{
-    check::*, cluster::Cluster, command::*, connection::*, load::Load, node::Node, port::Port,
-    proxy::Proxy, raw::Raw, sandbox::Sandbox,
+    check::*, cluster::Cluster, command::*, connection::*, disk::Damage, load::Load, node::Node,
+    port::Port, proxy::Proxy, raw::Raw, sandbox::Sandbox,
 };

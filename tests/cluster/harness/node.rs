@@ -1,6 +1,6 @@
 //! One `trunkline node`, and the ways to talk to it.
 
-use std::rc::Rc;
+use std::{path::PathBuf, rc::Rc};
 
 use nix::sys::signal::Signal;
 use trunkline_client::{Client, Options, Process, Transport};
@@ -20,6 +20,7 @@ pub(crate) struct Node {
     pub(crate) flags: String,
     /// What `ulimit` is given, if anything.
     pub(crate) ulimit: Option<&'static str>,
+    pub(super) variables: Vec<(&'static str, PathBuf)>,
     /// Every start, so that a failing test prints every log.
     lives: Vec<Running>,
     pub(super) sandbox: Rc<Sandbox>,
@@ -30,7 +31,17 @@ impl Node {
     pub(crate) fn new(sandbox: &Rc<Sandbox>, name: &str, flags: &str) -> Self {
         let [listen, http, nad] = [(); 3].map(|()| Port::reserve());
         let (name, flags, sandbox) = (name.into(), flags.into(), sandbox.clone());
-        Self { name, listen, http, nad, flags, ulimit: None, lives: Vec::new(), sandbox }
+        Self {
+            name,
+            listen,
+            http,
+            nad,
+            flags,
+            ulimit: None,
+            variables: Vec::new(),
+            lives: Vec::new(),
+            sandbox,
+        }
     }
 
     /// The command that runs it. Its data directory has its name, unless the flags give another.
@@ -40,7 +51,9 @@ impl Node {
         let addresses = format!("--listen {listen} --http {http} --nad {nad}");
         let line = format!("node --name {name} {data} {addresses} {flags}");
         let limited = self.ulimit.map(|limit| self.sandbox.command_within(limit, &line));
-        limited.unwrap_or_else(|| self.sandbox.command(&line)).env("TRUNKLINE_KEY", "key")
+        let command = limited.unwrap_or_else(|| self.sandbox.command(&line));
+        let command = command.env("TRUNKLINE_KEY", "key");
+        self.variables.iter().fold(command, |command, (name, value)| command.env(name, value))
     }
 
     /// Starts it, and does not wait.
@@ -67,6 +80,10 @@ impl Node {
 
     pub(crate) fn process(&self) -> &Running {
         self.lives.last().unwrap()
+    }
+
+    pub(crate) fn has_ended(&mut self) -> bool {
+        self.lives.last_mut().unwrap().has_ended()
     }
 
     pub(crate) async fn exit(&mut self) -> Finished {
@@ -98,7 +115,7 @@ impl Node {
 
     /// Removes its data directory.
     pub(crate) fn wipe(&self) {
-        std::fs::remove_dir_all(self.sandbox.path(&self.name)).unwrap();
+        std::fs::remove_dir_all(self.data()).unwrap();
     }
 
     /// One field of each object that a verb lists, as text.

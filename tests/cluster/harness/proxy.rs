@@ -1,6 +1,6 @@
 //! A TCP proxy to put before a node's NAD, so that its trunks can be cut or silenced.
 
-use std::{fs, io};
+use std::{cell::RefCell, fs, io, time::Instant};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -13,7 +13,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{KIB, Node, Port, until};
+use super::{BRIEFLY, KIB, Node, Port, until};
 
 /// The node with the lower name dials, so this carries the trunks from all nodes before its own.
 pub(crate) struct Proxy {
@@ -28,8 +28,14 @@ pub(crate) struct Proxy {
 struct Flow {
     /// The bytes that may yet pass.
     allowance: Option<usize>,
-    /// The operating system process from which nothing passes.
-    barred: Option<u32>,
+    /// Operating system processes that dial, and the way in which nothing passes for each.
+    barred: Vec<(u32, Way)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    In,
+    Out,
 }
 
 impl Proxy {
@@ -72,7 +78,18 @@ impl Proxy {
 
     /// Falls silent on the connections that one node makes.
     pub(crate) fn bar(&self, node: &Node) {
-        self.flow.send_modify(|flow| flow.barred = Some(node.process().pid()));
+        self.bar_from(node);
+        self.bar_to(node);
+    }
+
+    /// Passes nothing that a node sends on the connections that it makes.
+    pub(crate) fn bar_from(&self, node: &Node) {
+        self.flow.send_modify(|flow| flow.barred.push((node.process().pid(), Way::In)));
+    }
+
+    /// Passes nothing back to it.
+    pub(crate) fn bar_to(&self, node: &Node) {
+        self.flow.send_modify(|flow| flow.barred.push((node.process().pid(), Way::Out)));
     }
 
     pub(crate) fn mend(&self) {
@@ -105,23 +122,27 @@ async fn join(mut near: TcpStream, target: String, flow: watch::Sender<Flow>) ->
     near.set_nodelay(true).and(far.set_nodelay(true))?;
     let ports = (near.peer_addr()?.port(), near.local_addr()?.port());
     let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
-    tokio::try_join!(pump(from_near, to_far, ports, &flow), pump(from_far, to_near, ports, &flow))?;
+    tokio::try_join!(
+        pump(from_near, to_far, (ports, Way::In), &flow),
+        pump(from_far, to_near, (ports, Way::Out), &flow)
+    )?;
     Ok(())
 }
 
 async fn pump(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
-    ports: (u16, u16),
+    (ports, way): ((u16, u16), Way),
     flow: &watch::Sender<Flow>,
 ) -> io::Result<()> {
     let (mut buffer, mut changes) = (vec![0; 256 * KIB], flow.subscribe());
-    let (mut checked, mut is_barred) = (None, false);
+    let (mut checked, mut is_barred) = (Vec::new(), false);
     loop {
         let length = from.read(&mut buffer).await?;
         let passes = |flow: &Flow| {
-            if std::mem::replace(&mut checked, flow.barred) != flow.barred {
-                is_barred = flow.barred.is_some_and(|pid| has_dialled(pid, ports));
+            if checked != flow.barred {
+                checked.clone_from(&flow.barred);
+                is_barred = checked.iter().any(|&(pid, to)| to == way && has_dialled(pid, ports));
             }
             !is_barred && flow.allowance != Some(0)
         };
@@ -139,15 +160,27 @@ async fn pump(
 
 /// Whether a process owns the connection between two ports. On loopback, no address tells.
 fn has_dialled(pid: u32, (from, to): (u16, u16)) -> bool {
-    let find = |_| {
-        let table = fs::read_to_string("/proc/net/tcp").unwrap();
-        let mut rows = table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
-        let is_port = |end: &str, port| end.ends_with(&format!(":{port:04X}"));
-        let row = rows.find(|row| is_port(row[1], from) && is_port(row[2], to))?;
-        Some(format!("socket:[{}]", row[9]))
-    };
-    // The kernel may skip a row while others come and go.
-    let Some(socket) = (0..5).find_map(find) else { return false };
+    let Some(socket) = socket_between(from, to) else { return false };
     let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
     files.flat_map(|file| fs::read_link(file.path())).any(|file| file.as_os_str() == &*socket)
+}
+
+/// The kernel's table is slow to read, and a partition asks about many connections at once.
+fn socket_between(from: u16, to: u16) -> Option<String> {
+    thread_local!(static TABLE: RefCell<(Instant, String)> = (Instant::now(), String::new()).into());
+    let find = |table: &str| {
+        let ends = format!(":{from:04X} 0100007F:{to:04X} ");
+        let row = table.lines().find(|row| row.contains(&ends))?;
+        Some(format!("socket:[{}]", row.split_whitespace().nth(9)?))
+    };
+    TABLE.with_borrow_mut(|(read_at, table)| {
+        let known = find(table).filter(|_| read_at.elapsed() < BRIEFLY);
+        // The kernel may skip a row while others come and go.
+        known.or_else(|| {
+            (0..5).find_map(|_| {
+                (*table, *read_at) = (fs::read_to_string("/proc/net/tcp").unwrap(), Instant::now());
+                find(table)
+            })
+        })
+    })
 }

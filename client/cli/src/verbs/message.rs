@@ -85,13 +85,13 @@ struct Message {
     /// Who gets it: CLASS, CLASS@NODE, CLASS@LID, or the name of one process
     #[arg(value_name = "ADDR", value_parser = super::address)]
     to: String,
-    /// What to send [default: standard input]
+    /// What to send, or - for standard input [default: -]
     #[arg(allow_negative_numbers = true)]
     body: Option<OsString>,
 }
 
 async fn body(argument: Option<OsString>, client: &Client) -> Result<Vec<u8>> {
-    if let Some(argument) = argument {
+    if let Some(argument) = argument.filter(|argument| argument != "-") {
         return Ok(argument.into_vec());
     }
     input::prompt("the body");

@@ -545,6 +545,6 @@ mod tests {
         let command = Command::command();
         let help = command.find_subcommand("apply").unwrap().get_after_help().unwrap().to_string();
         let file = TableFile::parse("help", help.split_once("them all:").unwrap().1.as_bytes());
-        assert_eq!(file.unwrap().rows().count(), 6);
+        assert_eq!(file.unwrap().rows().count(), 8);
     }
 }

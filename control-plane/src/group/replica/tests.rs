@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, fs};
 
 use raft::Storage;
 
-use super::{super::log::newest_file, *};
+use super::*;
 
 /// Appends each command to a text, and stores nothing itself.
 #[derive(Default)]
