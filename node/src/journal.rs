@@ -100,7 +100,7 @@ fn result(class: &str, sequence: u64, ending: &Ending) -> Result<api::JournalEnt
         }),
         Ending::Parked { attempts, reason } => {
             let how = format!(
-                "is parked after {attempts} attempts ({reason}); mend the cause, then run \
+                "is parked after attempt {attempts} ({reason}); mend the cause, then run \
                  `trunkline queue retry {class} {sequence}`"
             );
             Err(failed(Disposition::WorkerFailed, Delivered::Yes, &how))

@@ -80,7 +80,7 @@ async fn a_message_that_kills_each_worker_is_parked_and_other_work_goes_on() {
     let node = &cluster[2];
     node.run("call orders poison")
         .await
-        .fails(1, &["parked after 3 attempts", "queue retry orders 1"]);
+        .fails(1, &["parked after attempt 3", "queue retry orders 1"]);
     node.run("send orders --lines").stdin("a\npoison\nb\n").await.ok();
     node.queue_has("orders", "parked", 2).await;
     node.queue_has("orders", "depth", 0).await;

@@ -33,6 +33,7 @@ mod limits;
 mod lists;
 mod local;
 mod membership;
+mod modes;
 mod order;
 mod paths;
 mod pools;

@@ -157,3 +157,26 @@ async fn no_secret_shows_anywhere_and_admins_deeds_do() {
         0o600
     );
 }
+
+#[tokio::test]
+async fn verbs_that_follow_end_when_their_user_is_disabled() {
+    let cluster = Cluster::of(1).await;
+    let (node, token) = (&cluster[1], cluster[1].user("ann", "--observe --replay orders").await);
+    cluster.class("orders --audited", "echo working >&2").await;
+    node.run("call orders tea").await.ok();
+    let mut followers = Vec::new();
+    for (verb, words) in [
+        ("events", "ann"),
+        ("watch", "watching"),
+        ("top -d 1s -o json", "orders"),
+        ("logs orders --follow", "working"),
+        ("journal replay orders --follow", "tea"),
+    ] {
+        followers.push(node.run_anonymously(verb).env("TRUNKLINE_TOKEN", &token).spawn());
+        followers[followers.len() - 1].says(words).await;
+    }
+    node.run("user disable ann").await.ok();
+    for follower in &mut followers {
+        follower.finish().await.fails(3, &["NOT_PERMITTED"]);
+    }
+}

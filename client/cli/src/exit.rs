@@ -36,7 +36,7 @@ fn code(error: &anyhow::Error) -> u8 {
 }
 
 /// The switch's failure behind an error, which a connection wraps in an I/O error.
-fn failure(error: &anyhow::Error) -> Option<Failure> {
+pub(crate) fn failure(error: &anyhow::Error) -> Option<Failure> {
     let wrapped = || error.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref();
     let reported = error.downcast_ref::<trunkline_client::Error>().or_else(wrapped);
     reported.cloned().map(Failure::from).or_else(|| error.downcast_ref().cloned())

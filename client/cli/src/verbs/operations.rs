@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Map, Value, json};
+use trunkline_client::Disposition;
 use trunkline_proto::{
     name,
     v1::{DrainRequest, Event, EventsRequest, ProcessStatus, Revision},
@@ -14,7 +15,7 @@ use super::{
     nad::path_json,
 };
 use crate::{
-    Connect, duration,
+    Connect, duration, exit,
     output::{self, Format, Table, note, one_line},
     tables::{self, Shown},
 };
@@ -113,6 +114,10 @@ const KINDS: &[&str] = &[
     "refusal",
 ];
 
+fn is_forbidden(error: &anyhow::Error) -> bool {
+    exit::failure(error).is_some_and(|failure| failure.disposition() == Disposition::NotPermitted)
+}
+
 impl Events {
     const POLL: Duration = Duration::from_millis(250);
 
@@ -137,6 +142,7 @@ impl Events {
                 tokio::time::sleep(Self::POLL).await;
                 match admin.events(&request).await {
                     Ok(read) => break read,
+                    Err(error) if is_forbidden(&error) => return Err(error),
                     Err(error) if !std::mem::replace(&mut lost, true) => {
                         note(format!("lost the cluster, and will keep trying: {error:#}"));
                     }

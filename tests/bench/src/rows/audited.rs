@@ -166,6 +166,9 @@ pub(super) async fn failover(settings: &Settings) -> Result<Vec<Line>> {
     }])
 }
 
+const REST: Duration = Duration::from_secs(10);
+const RESTS: usize = 12;
+
 pub(super) async fn backlog(settings: &Settings) -> Result<Vec<Line>> {
     let (full, empty) = (
         audited_cluster(settings, &["orders"]).await?,
@@ -173,9 +176,17 @@ pub(super) async fn backlog(settings: &Settings) -> Result<Vec<Line>> {
     );
     let senders = [Sender::trunkline(&empty).await?, Sender::trunkline(&full).await?];
     let count = if settings.quick { 1_000_000 } else { 10_000_000 };
-    senders[1].rate("orders", 16 * BUSY, |n| n < count).await?;
     let run =
         async |_, which: usize| senders[which].rate_over(settings.length(), "orders", BUSY).await;
+    let rested = run(0, 0).await?;
+    senders[1].rate("orders", 16 * BUSY, |n| n < count).await?;
+    // The disk may be slow for a while after so much writing, which would hide any difference.
+    for _ in 0..RESTS {
+        tokio::time::sleep(REST).await;
+        if run(0, 0).await? > 0.75 * rested {
+            break;
+        }
+    }
     let rates = interleave(settings.runs(), senders.len(), run).await?;
     let (slowdown, megabytes) = (Figure::ratio(&rates[0], &rates[1]), full.resident_megabytes()?);
     let names = ["empty".into(), format!("{} waiting", number(count as f64))];

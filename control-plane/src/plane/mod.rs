@@ -1,9 +1,10 @@
-//! A control plane's life: opening its directory, starting its driver, and shutting down.
+//! A control plane's life: starting its drivers, and shutting down.
+
+mod opening;
 
 use std::{
-    ops::ControlFlow::{Break, Continue},
     panic::{self, AssertUnwindSafe},
-    sync::{Arc, Mutex, OnceLock, Weak},
+    sync::{Arc, Mutex},
     thread::{self, JoinHandle},
     time::Duration,
 };
@@ -21,19 +22,17 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Config, Error, Identity, Journal,
+    Error, Identity, Journal,
     admission::{self, FOUNDER},
     control::Control,
     disk::{Directory, Stamp, room},
-    group::{self, Event, Group, Inbox, Machine, Replica},
+    group::{self, Event, Inbox, Machine, Replica},
     journal::{self, JournalMachine, JournalService, Writer, members},
     lock,
     membership::JOURNAL_FOLLOWS_WITHIN,
-    peer::{self, Links, PeerService, Peers},
-    repair,
+    peer::{self, Links, PeerService},
     shared::Shared,
-    tables::{self, Action, Member, TableMachine, View},
-    tasks::Tasks,
+    tables::{Action, TableMachine, View},
 };
 
 /// How long a restarted node tries to catch up before it is ready with the tables that it has.
@@ -86,36 +85,6 @@ impl Publisher {
 }
 
 impl ControlPlane {
-    /// Creates, locks and checks the data directory, and loads the tables.
-    ///
-    /// If the files are damaged, it waits until the other nodes have agreed to replace them.
-    pub async fn open(config: Config) -> Result<Self, Error> {
-        let config = config.checked()?;
-        let Config { data, name, bootstrap, join, .. } = config.clone();
-        let may_be_new = bootstrap || !join.is_empty();
-        let mut directory = blocking(move || Directory::open(&data, &name, may_be_new)).await?;
-        loop {
-            directory = repair::mend(directory, &config).await?;
-            let config = config.clone();
-            let load = move || match load(&config, directory.stamp()) {
-                Ok(loaded) => Ok(Break(Inner::new(config, directory, loaded))),
-                Err(error) => repair::condemn(&mut directory, &config.join, error)
-                    .map(|()| Continue(directory)),
-            };
-            match blocking(load).await? {
-                Break(inner) => return Ok(Self(Arc::new(inner))),
-                Continue(condemned) => directory = condemned,
-            }
-        }
-    }
-
-    /// Has the next [`Self::open`] repair the damage that [`Self::failed`] gave. Any other error
-    /// comes back, and so does damage that no other node can make good.
-    pub async fn condemn(&self, error: Error) -> Result<(), Error> {
-        self.on_disk(|inner, disk| repair::condemn(&mut disk.directory, &inner.shared.join, error))
-            .await
-    }
-
     /// Cause and cure, if the disk has too little room for further audited messages.
     pub async fn lack_of_room(&self) -> Option<String> {
         room::lack(&self.0.shared.member.name, &self.0.shared.data, room::FOR_MESSAGES).await
@@ -172,7 +141,8 @@ impl ControlPlane {
         let ancestors = shared.view.borrow().ancestors;
         let incarnation = self.on_disk(move |_, disk| disk.directory.next_incarnation(ancestors));
         let incarnation = incarnation.await?;
-        let keep = keep_peers(Arc::downgrade(&self.0), shared.view.clone(), peer::sender(&me));
+        let keep =
+            opening::keep_peers(Arc::downgrade(&self.0), shared.view.clone(), peer::sender(&me));
         shared.tasks.spawn_on(keep, &Handle::current());
         Ok(Identity { cluster_id: me.cluster_id, incarnation })
     }
@@ -294,80 +264,7 @@ impl ControlPlane {
     }
 }
 
-/// What a directory holds.
-type Loaded = (Arc<Publisher>, Replica<TableMachine>, Replica<JournalMachine>);
-
-/// Reads and checks everything, before any of it is voted or served from.
-fn load(Config { data, snapshot_every, .. }: &Config, stamp: &Stamp) -> Result<Loaded, Error> {
-    let publisher = Arc::new(Publisher::default());
-    let publish = {
-        let publisher = publisher.clone();
-        move |view: &View| publisher.publish(view)
-    };
-    let machine = TableMachine::open(data, &stamp.directory_id, publish)?;
-    let replica = Replica::open(data, tables::GROUP, machine, *snapshot_every)?;
-    if replica.is_empty() && stamp.starts > 0 {
-        return Err(Error::damaged(data, "its Raft log is gone"));
-    }
-    if stamp.starts > 0 && !data.join("journal").is_dir() {
-        return Err(Error::damaged(data, "its journal is gone"));
-    }
-    Ok((publisher, replica, journal::open_replica(data, *snapshot_every)?))
-}
-
-/// Keeps the other members' addresses in the stamp.
-async fn keep_peers(plane: Weak<Inner>, mut view: watch::Receiver<View>, raft_id: u64) {
-    let mut kept = None;
-    while let Some(plane) = plane.upgrade().map(ControlPlane) {
-        let peers = repair::peers_of(&view.borrow_and_update(), raft_id);
-        if kept.replace(peers.clone()).as_ref() != Some(&peers)
-            && let Err(error) = plane.on_disk(|_, disk| disk.directory.record_peers(peers)).await
-            && error != Error::Stopped
-        {
-            tracing::warn!("{error}");
-            kept = None;
-        }
-        drop(plane);
-        if view.changed().await.is_err() {
-            return;
-        }
-    }
-}
-
 impl Inner {
-    fn new(config: Config, directory: Directory, (publisher, replica, messages): Loaded) -> Self {
-        let Config { name, data, bootstrap, join, nads, dialer, .. } = config;
-        let stamp = directory.stamp().clone();
-        let ((group, inbox), failure) = (Group::new(), watch::Sender::new(None));
-        let (journal, journal_inbox, writer) =
-            Journal::new(&messages, publisher.view.subscribe(), failure.clone());
-        let idle = Some(((replica, inbox), (messages, journal_inbox), writer));
-        let (directory_id, platform) = (stamp.directory_id.clone(), crate::platform());
-        let shared = Shared {
-            member: Member { name, directory_id, addresses: nads, platform },
-            run_id: uuid::Uuid::new_v4().to_string(),
-            data,
-            bootstrap,
-            join,
-            cluster_id: if stamp.has_cluster() { stamp.cluster_id.into() } else { OnceLock::new() },
-            envelope: OnceLock::new(),
-            group,
-            journal,
-            view: publisher.view.subscribe(),
-            peers: Arc::new(Peers::new(dialer, publisher.view.subscribe())),
-            tasks: Tasks::default(),
-        };
-        Self {
-            shared: Arc::new(shared),
-            publisher,
-            disk: Mutex::new(Some(Disk { idle, drivers: Vec::new(), directory })),
-            identity: OnceCell::new(),
-            settled: CancellationToken::new(),
-            stop: CancellationToken::new(),
-            failure,
-        }
-    }
-
     /// Records the node's place in a cluster if it is new, and starts the drivers unless they run.
     fn launch(&self, disk: &mut Disk, place: Option<(String, u64)>) -> Result<Envelope, Error> {
         let shared = &self.shared;

@@ -1,53 +1,24 @@
 //! Each mode of the class table, launched by a real node.
 
-use std::{process::Stdio, time::Duration};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use trunkline_client::{Client, Connection, Disposition, Error};
 
-use tempfile::TempDir;
-use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
-    process::{Child, Command},
-    time::{sleep, timeout},
-};
-use trunkline_client::{Client, Connection, Disposition, Error, Options};
+use crate::harness::*;
 
-const TRUNKLINE: &str = env!("CARGO_BIN_EXE_trunkline");
-const PATIENCE: Duration = Duration::from_secs(60);
-
-struct Node {
-    process: Child,
+struct Host {
+    cluster: Cluster,
     client: Client,
-    dir: TempDir,
 }
 
-impl Node {
+impl Host {
     /// A node with these classes of one process each, given as name, mode and shell script.
-    async fn with(classes: &[(&str, &str, &str)]) -> anyhow::Result<Self> {
-        let dir = tempfile::tempdir()?;
-        let trunkline = |arguments: &str| {
-            let mut command = Command::new(TRUNKLINE);
-            command.args(arguments.split(' ')).current_dir(&dir).kill_on_drop(true);
-            command.env("TRUNKLINE_KEY", "key").env("HOME", dir.path());
-            command
-        };
-        std::fs::write(dir.path().join("key"), trunkline("keygen").output().await?.stdout)?;
-        let mut node = trunkline("node --name n1 --data data --key key --bootstrap");
-        node.args(["--listen", "--nad", "--http"].map(|flag| format!("{flag}=127.0.0.1:0")));
-        let mut process = node.stdout(Stdio::piped()).spawn()?;
-        let mut ready = String::new();
-        let mut stdout = BufReader::new(process.stdout.as_mut().expect("it is piped"));
-        timeout(PATIENCE, stdout.read_line(&mut ready)).await??;
-        let server = ready.split(' ').find_map(|word| word.strip_prefix("listen="));
-        let server = server.expect("a node says where it listens");
-
-        let rows = classes.iter().map(|(name, mode, script)| {
-            let command = format!("['sh', '-c', '''{script}''', '{TRUNKLINE}']");
-            format!("[class.{name}]\nmode = '{mode}'\nmax = 1\ncall = ['*']\ncommand = {command}\n")
-        });
-        std::fs::write(dir.path().join("tables.toml"), rows.collect::<String>())?;
-        let applied = trunkline("apply -f tables.toml --server").arg(server).output().await?;
-        assert!(applied.status.success(), "{applied:?}");
-        let client = Options::new(server).key_file(dir.path().join("key"))?.connect().await?;
-        Ok(Self { process, client, dir })
+    async fn with(classes: &[(&str, &str, &str)]) -> Self {
+        let cluster = Cluster::of(1).await;
+        for (name, mode, script) in classes {
+            let add = cluster[1].run(&format!("class add {name} --mode {mode} --max 1 --call *"));
+            add.script(script).args([TRUNKLINE]).await.ok();
+        }
+        Self { client: cluster[1].client().await, cluster }
     }
 
     async fn call(&self, to: &str, body: &str) -> Result<String, Error> {
@@ -62,12 +33,7 @@ impl Node {
 
     /// Waits for a script to make this file.
     async fn made(&self, name: &str) {
-        let made = async {
-            while !self.dir.path().join(name).exists() {
-                sleep(Duration::from_millis(10)).await;
-            }
-        };
-        timeout(PATIENCE, made).await.expect("the file is made");
+        until(async || self.cluster.files.path(name).exists()).await;
     }
 }
 
@@ -79,24 +45,20 @@ async fn exchange(connection: &Connection, input: &[u8]) -> std::io::Result<Vec<
         writer.shutdown().await
     };
     let both = async { tokio::try_join!(write, reader.read_to_end(&mut output)) };
-    timeout(PATIENCE, both).await??;
+    soon(both).await?;
     Ok(output)
-}
-
-fn binary(length: usize) -> Vec<u8> {
-    (0..=250).cycle().take(length).collect()
 }
 
 #[tokio::test]
 async fn exec_answers_with_its_output_or_says_why_not() {
-    let node = Node::with(&[
+    let node = Host::with(&[
         ("cat", "exec", "cat"),
         ("deaf", "exec", "echo $TRUNKLINE_CLASS@$TRUNKLINE_NODE $TRACEPARENT $TRUNKLINE_KEY"),
         ("fail", "exec", "echo oops >&2; exit 3"),
         ("flood", "exec", "yes"),
-    ]);
-    let node = node.await.unwrap();
-    let largest = binary(node.client.max_body_bytes());
+    ])
+    .await;
+    let largest = noise(node.client.max_body_bytes());
     assert!(node.client.call("cat", largest.clone()).await.unwrap().body == largest);
     let context = format!("00-{}-{}-00", "a".repeat(32), "b".repeat(16));
     let deaf = node.client.call("deaf", largest).header("traceparent", &context).await.unwrap();
@@ -108,7 +70,7 @@ async fn exec_answers_with_its_output_or_says_why_not() {
 #[tokio::test]
 async fn a_rescinded_call_stops_its_child() {
     let script = "trap 'touch stopped; exit' TERM; touch started; while sleep 0.1; do :; done";
-    let node = Node::with(&[("slow", "exec", script)]).await.unwrap();
+    let node = Host::with(&[("slow", "exec", script)]).await;
     tokio::select! {
         ended = node.call("slow", "") => panic!("{ended:?}"),
         () = node.made("started") => {}
@@ -118,12 +80,12 @@ async fn a_rescinded_call_stops_its_child() {
 
 #[tokio::test]
 async fn an_exec_connection_keeps_its_slot_and_aborts_on_failure() {
-    let node = Node::with(&[("cat", "exec", "cat"), ("fail", "exec", "echo oops >&2; exit 3")]);
-    let node = node.await.unwrap();
+    let node =
+        Host::with(&[("cat", "exec", "cat"), ("fail", "exec", "echo oops >&2; exit 3")]).await;
     let connection = node.client.connect_to("cat").await.unwrap();
     let busy = node.client.call("cat", "").no_wait().await.unwrap_err();
     assert_eq!(busy.disposition(), Disposition::NoReceivePending);
-    let input = binary(3 << 20);
+    let input = noise(3 << 20);
     assert!(exchange(&connection, &input).await.unwrap() == input);
     connection.close().await.unwrap();
     assert_eq!(node.call("cat", "free again").await.unwrap(), "free again");
@@ -141,7 +103,7 @@ async fn lines_keeps_its_child_until_that_is_dead_or_out_of_step() {
         hang) touch hanging; sleep 600; echo late ;;
         *) echo $n $line ;;
     esac; done"#;
-    let node = Node::with(&[("count", "lines", script)]).await.unwrap();
+    let node = Host::with(&[("count", "lines", script)]).await;
     assert_eq!(node.call("count", "a").await.unwrap(), "1 a");
     node.fails("count", "a\nb", Disposition::WorkerFailed, "several lines").await;
     assert_eq!(node.call("count", "b\n").await.unwrap(), "2 b");
@@ -159,9 +121,9 @@ async fn lines_keeps_its_child_until_that_is_dead_or_out_of_step() {
 
 #[tokio::test]
 async fn tcp_joins_connections_to_a_server() {
-    let node = Node::with(&[("cat", "exec", "cat"), ("echo", "tcp", r#""$0" forward $PORT cat"#)]);
-    let node = node.await.unwrap();
-    let input = binary(3 << 20);
+    let node =
+        Host::with(&[("cat", "exec", "cat"), ("echo", "tcp", r#""$0" forward $PORT cat"#)]).await;
+    let input = noise(3 << 20);
     let connection = node.client.connect_to("echo").await.unwrap();
     assert!(exchange(&connection, &input).await.unwrap() == input);
     node.fails("echo", "", Disposition::WorkerFailed, "trunkline connect").await;
@@ -169,12 +131,12 @@ async fn tcp_joins_connections_to_a_server() {
 
 #[tokio::test]
 async fn native_and_batch_programs_attach_with_their_own_tokens() {
-    let node = Node::with(&[
+    let node = Host::with(&[
         ("native", "native", r#""$0" serve native -- tr a-z A-Z"#),
         ("batch", "batch", r#"(sleep 1; "$0" serve batch -- tr a-z A-Z) &"#),
         ("broken", "native", "echo oops >&2; exit 5"),
-    ]);
-    let node = node.await.unwrap();
+    ])
+    .await;
     assert_eq!(node.call("native", "hello").await.unwrap(), "HELLO");
     assert_eq!(node.call("batch", "hello").await.unwrap(), "HELLO");
     node.fails("broken", "", Disposition::StartFailed, "status 5; standard error: oops").await;
@@ -183,11 +145,11 @@ async fn native_and_batch_programs_attach_with_their_own_tokens() {
 #[tokio::test]
 async fn grandchildren_die_with_a_killed_node() {
     let script = "mkfifo line; touch ready; sleep 600 >line & wait";
-    let mut node = Node::with(&[("deep", "exec", script)]).await.unwrap();
+    let mut node = Host::with(&[("deep", "exec", script)]).await;
     node.client.send("deep", "").await.unwrap();
     node.made("ready").await;
-    let mut line = tokio::fs::File::open(node.dir.path().join("line")).await.unwrap();
-    node.process.kill().await.unwrap();
+    let mut line = tokio::fs::File::open(node.cluster.files.path("line")).await.unwrap();
+    node.cluster[1].kill().await;
     // The pipe ends only when the grandchild that holds it is dead.
-    assert_eq!(timeout(PATIENCE, line.read(&mut [0])).await.unwrap().unwrap(), 0);
+    assert_eq!(soon(line.read(&mut [0])).await.unwrap(), 0);
 }

@@ -1,0 +1,129 @@
+//! From a data directory to a control plane that is ready to start, by way of a repair if need be.
+
+use std::{
+    ops::ControlFlow::{Break, Continue},
+    sync::{Arc, Mutex, OnceLock, Weak},
+};
+
+use tokio::sync::{OnceCell, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::{ControlPlane, Disk, Inner, Publisher, blocking};
+use crate::{
+    Config, Error, Journal,
+    disk::{Directory, Stamp},
+    group::{Group, Replica},
+    journal::{self, JournalMachine},
+    peer::Peers,
+    repair,
+    shared::Shared,
+    tables::{self, Member, TableMachine, View},
+    tasks::Tasks,
+};
+
+impl ControlPlane {
+    /// Creates, locks and checks the data directory, and loads the tables.
+    ///
+    /// If the files are damaged, it waits until the other nodes have agreed to replace them.
+    pub async fn open(config: Config) -> Result<Self, Error> {
+        let config = config.checked()?;
+        let Config { data, name, bootstrap, join, .. } = config.clone();
+        let may_be_new = bootstrap || !join.is_empty();
+        let mut directory = blocking(move || Directory::open(&data, &name, may_be_new)).await?;
+        loop {
+            directory = repair::mend(directory, &config).await?;
+            let config = config.clone();
+            let load = move || match load(&config, directory.stamp()) {
+                Ok(loaded) => Ok(Break(Inner::new(config, directory, loaded))),
+                Err(error) => repair::condemn(&mut directory, &config.join, error)
+                    .map(|()| Continue(directory)),
+            };
+            match blocking(load).await? {
+                Break(inner) => return Ok(Self(Arc::new(inner))),
+                Continue(condemned) => directory = condemned,
+            }
+        }
+    }
+
+    /// Has the next [`Self::open`] repair the damage that [`Self::failed`] gave. Any other error
+    /// comes back, and so does damage that no other node can make good.
+    pub async fn condemn(&self, error: Error) -> Result<(), Error> {
+        self.on_disk(|inner, disk| repair::condemn(&mut disk.directory, &inner.shared.join, error))
+            .await
+    }
+}
+
+/// What a directory holds.
+type Loaded = (Arc<Publisher>, Replica<TableMachine>, Replica<JournalMachine>);
+
+/// Reads and checks everything, before any of it is voted or served from.
+fn load(Config { data, snapshot_every, .. }: &Config, stamp: &Stamp) -> Result<Loaded, Error> {
+    let publisher = Arc::new(Publisher::default());
+    let publish = {
+        let publisher = publisher.clone();
+        move |view: &View| publisher.publish(view)
+    };
+    let machine = TableMachine::open(data, &stamp.directory_id, publish)?;
+    let replica = Replica::open(data, tables::GROUP, machine, *snapshot_every)?;
+    if replica.is_empty() && stamp.starts > 0 {
+        return Err(Error::damaged(data, "its Raft log is gone"));
+    }
+    if stamp.starts > 0 && !data.join("journal").is_dir() {
+        return Err(Error::damaged(data, "its journal is gone"));
+    }
+    Ok((publisher, replica, journal::open_replica(data, *snapshot_every)?))
+}
+
+/// Keeps the other members' addresses in the stamp.
+pub(super) async fn keep_peers(plane: Weak<Inner>, mut view: watch::Receiver<View>, raft_id: u64) {
+    let mut kept = None;
+    while let Some(plane) = plane.upgrade().map(ControlPlane) {
+        let peers = repair::peers_of(&view.borrow_and_update(), raft_id);
+        if kept.replace(peers.clone()).as_ref() != Some(&peers)
+            && let Err(error) = plane.on_disk(|_, disk| disk.directory.record_peers(peers)).await
+            && error != Error::Stopped
+        {
+            tracing::warn!("{error}");
+            kept = None;
+        }
+        drop(plane);
+        if view.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+impl Inner {
+    fn new(config: Config, directory: Directory, (publisher, replica, messages): Loaded) -> Self {
+        let Config { name, data, bootstrap, join, nads, dialer, .. } = config;
+        let stamp = directory.stamp().clone();
+        let ((group, inbox), failure) = (Group::new(), watch::Sender::new(None));
+        let (journal, journal_inbox, writer) =
+            Journal::new(&messages, publisher.view.subscribe(), failure.clone());
+        let idle = Some(((replica, inbox), (messages, journal_inbox), writer));
+        let (directory_id, platform) = (stamp.directory_id.clone(), crate::platform());
+        let shared = Shared {
+            member: Member { name, directory_id, addresses: nads, platform },
+            run_id: uuid::Uuid::new_v4().to_string(),
+            data,
+            bootstrap,
+            join,
+            cluster_id: if stamp.has_cluster() { stamp.cluster_id.into() } else { OnceLock::new() },
+            envelope: OnceLock::new(),
+            group,
+            journal,
+            view: publisher.view.subscribe(),
+            peers: Arc::new(Peers::new(dialer, publisher.view.subscribe())),
+            tasks: Tasks::default(),
+        };
+        Self {
+            shared: Arc::new(shared),
+            publisher,
+            disk: Mutex::new(Some(Disk { idle, drivers: Vec::new(), directory })),
+            identity: OnceCell::new(),
+            settled: CancellationToken::new(),
+            stop: CancellationToken::new(),
+            failure,
+        }
+    }
+}
