@@ -168,7 +168,7 @@ async fn verbs_that_follow_end_when_their_user_is_disabled() {
     for (verb, words) in [
         ("events", "ann"),
         ("watch", "watching"),
-        ("top -d 1s -o json", "orders"),
+        ("top -n 100 -d 1s -o json", "orders"),
         ("logs orders --follow", "working"),
         ("journal replay orders --follow", "tea"),
     ] {

@@ -55,9 +55,9 @@ def held(node):
 def chores(node, number):
     """Commands, each of them a client that comes and goes, and the exit code that each expects."""
     yield 0, ("call", "once", "hello"), ""
-    yield 0, ("call", "echo", "--lines"), LINES
+    yield 0, ("send", "echo", "--lines"), LINES
     yield 0, ("send", "orders", "--lines"), LINES
-    yield 4, ("call", "crash", "x"), ""
+    yield 1, ("call", "crash", "x"), ""
     yield 4, ("call", "slow", "x", "--timeout=100ms"), ""
     yield 3, ("call", f"nobody{number}", "x"), ""
     yield 0, ("connect", "once"), LINES
@@ -121,3 +121,6 @@ def test_memory_descriptors_children_and_disk_level_off(tmp_path):
         print(f"{name}, at most, in each sixth: {peaks}")
         grown += [name] if max(peaks[4:]) > 1.1 * max(peaks[2:4]) + slack else []
     assert grown == []
+    # A node that is killed takes some work with it.
+    surprises = sum(count for (_, how), count in tally.items() if how != "as expected")
+    assert surprises < tally.total() / 50

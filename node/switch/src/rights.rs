@@ -120,7 +120,9 @@ fn why_not(user: &api::User, right: Right<'_>) -> String {
         Right::QueueFiles if !user.disabled => ("queue files".into(), "set `queue_files`"),
         Right::Admin if !user.disabled => ("administer the cluster".into(), "set `admin`"),
         _ if name == ANONYMOUS => {
-            return "this cluster needs a credential; give --token TOKEN, or --key FILE".into();
+            return "this cluster needs a credential; give a token from `trunkline user token` \
+                    (--token, TRUNKLINE_TOKEN, or HTTP's Bearer), or give the command --key FILE"
+                .into();
         }
         _ => return format!("the user {name} is disabled or removed; ask an admin"),
     };
