@@ -23,7 +23,8 @@ export function record(stats) {
     const key = `${node.node}.${node.incarnation}`;
     const earlier = last.nodes.get(key);
     now.nodes.set(key, new Map(node.classes.map((one) => [one.class, one])));
-    for (const one of node.classes) {
+    // The nodes' own services have thousands of slots, which would dwarf the users' classes.
+    for (const one of node.classes.filter((one) => !one.class.startsWith("trunkline."))) {
       // What a node counted before it was first seen belongs to no known time.
       const before = earlier ? earlier.get(one.class) : one;
       const total = classes.get(one.class) ?? tally();

@@ -176,6 +176,8 @@ async fn verbs_that_follow_end_when_their_user_is_disabled() {
         followers[followers.len() - 1].says(words).await;
     }
     node.run("user disable ann").await.ok();
+    // It is cut off in mid-stream, where the others are refused when they next ask.
+    followers.pop().unwrap().finish().await.fails(4, &["NOT_PERMITTED"]);
     for follower in &mut followers {
         follower.finish().await.fails(3, &["NOT_PERMITTED"]);
     }

@@ -80,6 +80,7 @@ fn rows(before: &StatsResponse, now: &StatsResponse) -> BTreeMap<String, Row> {
             row.busy += class.slots.saturating_sub(class.free_slots);
         }
     }
+    rows.retain(|class, row| row.sends > 0 || !trunkline_proto::name::is_built_in(class));
     rows
 }
 
