@@ -40,6 +40,7 @@ pub struct Accounting {
     /// Only those whose two records do not agree, or that have one
     #[arg(long)]
     unmatched: bool,
+    /// Print text for people, JSON for programs, or CSV for a spreadsheet
     #[arg(short, long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     output: Style,
     #[command(flatten)]

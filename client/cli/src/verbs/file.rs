@@ -42,6 +42,7 @@ enum Verb {
     },
     /// Fetch a copy
     Get {
+        /// A node or LID, and the file's name there
         #[arg(value_name = "DEST:NAME", value_parser = whole)]
         remote: Place,
         /// A file, a folder, or - for standard output
@@ -63,6 +64,7 @@ enum Verb {
     },
     /// Rename a file, at its node
     Mv {
+        /// A node or LID, and the file's name there
         #[arg(value_name = "DEST:NAME", value_parser = whole)]
         remote: Place,
         /// The new name
@@ -70,8 +72,10 @@ enum Verb {
     },
     /// Say who else may use a file
     Permit {
+        /// A node or LID, and the file's name there
         #[arg(value_name = "DEST:NAME", value_parser = whole)]
         remote: Place,
+        /// Whose permit to set
         #[arg(value_parser = name::place, requires = "permit")]
         #[arg(required_unless_present_any = ["public", "private", "set_password"])]
         user: Option<String>,
@@ -91,6 +95,7 @@ enum Verb {
     /// Delete files
     #[command(alias = "remove")]
     Rm {
+        /// A node or LID, and the file's name there
         #[arg(value_name = "DEST:NAME", value_parser = whole, required = true)]
         remotes: Vec<Place>,
     },

@@ -48,6 +48,7 @@ enum Verb {
     },
     /// Describe a job
     Status {
+        /// As `job submit` printed it
         #[arg(value_parser = id)]
         id: String,
         #[command(flatten)]
@@ -55,6 +56,7 @@ enum Verb {
     },
     /// Print a job's standard output and standard error, as far as they have come
     Output {
+        /// As `job submit` printed it
         #[arg(value_parser = id)]
         id: String,
         /// Wait for its end first, and fail if it has failed
@@ -71,6 +73,7 @@ enum Verb {
     /// Delete jobs that are not running, and their output
     #[command(alias = "rm")]
     Purge {
+        /// As `job submit` printed it
         #[arg(value_name = "ID", value_parser = id, required_unless_present_any = ["ended", "lid"], conflicts_with_all = ["ended", "lid"])]
         ids: Vec<String>,
         /// All that have ended
@@ -145,6 +148,7 @@ impl From<Kind> for JobType {
 
 #[derive(Args)]
 struct Ids {
+    /// As `job submit` printed it
     #[arg(value_name = "ID", value_parser = id, required = true)]
     ids: Vec<String>,
 }

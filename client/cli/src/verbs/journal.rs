@@ -37,6 +37,7 @@ enum Verb {
 
 #[derive(Args)]
 struct Replay {
+    /// An audited class
     #[arg(value_parser = name::class)]
     class: String,
     /// Begin at this sequence number [default: the oldest that is kept]

@@ -52,6 +52,7 @@ enum Verb {
 
 #[derive(Args)]
 struct Named {
+    /// Its name
     #[arg(value_parser = name::place)]
     node: String,
     #[command(flatten)]

@@ -22,6 +22,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Drain {
+    /// Its name, as `trunkline status` lists it
     #[arg(value_parser = name::place)]
     node: String,
     /// How long work in hand may take to finish [default: the node's --drain-timeout]
@@ -61,6 +62,7 @@ impl Drain {
 
 #[derive(clap::Args)]
 pub struct Dump {
+    /// Its name, as `trunkline status` lists it
     #[arg(value_parser = name::place)]
     node: String,
     /// A dump is always JSON

@@ -32,12 +32,14 @@ pub struct Queues {
 
 #[derive(Args)]
 struct Class {
+    /// An audited class
     #[arg(value_parser = name::class)]
     class: String,
 }
 
 #[derive(Args)]
 struct Oldest {
+    /// An audited class
     #[arg(value_parser = name::class)]
     class: String,
     /// Parked messages, and not those that wait
@@ -75,8 +77,10 @@ enum Verb {
     Resume(Class),
     /// Give a class's messages, old and new, to another's workers; or, with no TO, to its own again
     Divert {
+        /// An audited class
         #[arg(value_parser = name::class)]
         class: String,
+        /// The class whose workers are to get them
         #[arg(value_parser = name::class)]
         to: Option<String>,
     },
@@ -87,6 +91,7 @@ enum Verb {
     /// Finish messages with no work done; they stay in the history
     #[command(visible_alias = "rm")]
     Remove {
+        /// An audited class
         #[arg(value_parser = name::class)]
         class: String,
         /// Their sequence numbers
@@ -101,6 +106,7 @@ enum Verb {
     },
     /// Give parked messages a new set of attempts
     Retry {
+        /// An audited class
         #[arg(value_parser = name::class)]
         class: String,
         /// Their sequence numbers [default: all that are parked]
