@@ -60,6 +60,30 @@ async fn all_that_was_acknowledged_outlasts_a_loss_of_power_on_every_node() {
 }
 
 #[tokio::test]
+async fn jobs_and_a_log_of_several_files_outlast_a_loss_of_power() {
+    let mut cluster = Cluster::plan(1, "");
+    cluster[1].follow_syncs();
+    cluster.start().await;
+    cluster.audited("orders").await;
+    let (node, mut jobs) = (&mut cluster[1], Vec::new());
+    node.run("job off").await.ok();
+    for round in 1..=2 {
+        let client = node.client().await;
+        for _ in 0..5 {
+            client.send("orders", noise(4 * MIB)).await.unwrap();
+        }
+        jobs.push(node.run("job submit n1 -").stdin("true").await.ok().trim().to_owned());
+        node.kill().await;
+        node.lose_unsynced_writes();
+        assert!(node.files("journal/log/").len() > 1);
+        node.start().await;
+        let history = node.history("orders").await;
+        assert!(history.len() == 5 * round && history.iter().all(|e| e.body == noise(4 * MIB)));
+        mentions(node.run("job ls").await.ok(), &Vec::from_iter(jobs.iter().map(String::as_str)));
+    }
+}
+
+#[tokio::test]
 async fn a_node_with_damaged_files_says_so_and_repairs_itself() {
     let mut cluster = filled(Cluster::plan(3, "--snapshot-every 2")).await;
     let places = ["log/", "journal/log/", "journal/messages/"];
