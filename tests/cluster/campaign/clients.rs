@@ -124,7 +124,13 @@ impl Clients {
     pub(super) async fn finish(self, cluster: &Cluster) -> History {
         self.shared.enough.cancel();
         soon(self.senders.join_all()).await;
-        cluster[1].queue_has("orders", "depth", 0).await;
+        // A key's messages go one at a time, so the backlog may take long. It may not stand still.
+        let depth = async || cluster[1].queue("orders").await["depth"].as_u64();
+        let mut left = eventually(depth).await;
+        println!("{left} audited messages wait");
+        while left > 0 {
+            left = eventually(async || depth().await.filter(|&now| now < left)).await;
+        }
         let mut history = self.shared.history().clone();
         for row in 0..=self.shared.writes.load(Relaxed) / WRITES_PER_ROW {
             let last = eventually(async || {
