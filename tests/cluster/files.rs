@@ -87,6 +87,8 @@ async fn files_of_any_name_and_size_are_stored_changed_and_kept() {
         here.run(&format!("file put in {flags}")).args([name]).await.ok();
         here.run("file get").args([name]).await.ok();
         assert!(holds(&cluster, "final ✓.txt", length));
+        let listed = here.run("file ls n2 -o json").await.json();
+        assert_eq!(listed[0]["blake3"], blake3::hash(&noise(length)).to_hex().as_str());
     }
     here.run("file put in").args([name]).await.fails(1, &["already has", "--replace"]);
     for part in ["one ", "", "two"] {

@@ -147,7 +147,7 @@ impl Claim {
             let path = self.folder.join(index.to_string());
             let file = blocking(move || stream::open_partial(&path, 0o600)).await?;
             match stream::receive(from, &file, size..=size, &|_, _| ()).await {
-                Ok((_, sha256)) => hash = sha256,
+                Ok((_, blake3)) => hash = blake3,
                 Err(error) if error.is_retryable() => return Err(error),
                 // The disk may be full, and must not stay so.
                 Err(error) => return self.discard().await.and(Err(error)),

@@ -173,7 +173,7 @@ fn file_json(file: &RemoteFile) -> Value {
         "owner": file.owner,
         "name": file.name,
         "size": file.size,
-        "sha256": hex::encode(&file.sha256),
+        "blake3": hex::encode(&file.blake3),
         "changed": output::time(file.changed_unix_ms),
         "public": file.public,
         "has_password": file.has_password,

@@ -11,7 +11,6 @@ use std::{
 };
 
 use prost::Message;
-use ring::digest::{Context, SHA256};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     task::spawn_blocking,
@@ -159,16 +158,16 @@ fn garbled() -> Error {
     Error::refused(Disposition::TypeMismatch, "the other end speaks another protocol")
 }
 
-/// A file, and the hash of its start.
+/// A file, and the hash of its start. SHA-256 would double the work on a CPU with no help for it.
 struct Hashed {
     file: Arc<File>,
-    hash: Context,
+    hash: blake3::Hasher,
     at: u64,
 }
 
 impl Hashed {
     fn new(file: &Arc<File>) -> Self {
-        Self { file: file.clone(), hash: Context::new(&SHA256), at: 0 }
+        Self { file: file.clone(), hash: blake3::Hasher::new(), at: 0 }
     }
 
     fn read(&mut self, end: u64, chunk: &mut Vec<u8>) -> io::Result<()> {
@@ -200,14 +199,14 @@ impl Hashed {
         Ok(self)
     }
 
-    fn sha256(&self) -> Bytes {
-        Bytes::copy_from_slice(self.hash.clone().finish().as_ref())
+    fn blake3(&self) -> Bytes {
+        Bytes::copy_from_slice(self.hash.finalize().as_bytes())
     }
 }
 
 /// The hash of a file's first `size` bytes. It blocks.
-pub fn sha256(file: &Arc<File>, size: u64) -> io::Result<Bytes> {
-    Ok(Hashed::new(file).up_to(size)?.sha256())
+pub fn blake3(file: &Arc<File>, size: u64) -> io::Result<Bytes> {
+    Ok(Hashed::new(file).up_to(size)?.blake3())
 }
 
 /// Sends a file's first `size` bytes. If its hash is `known`, the other end checks against that.
@@ -219,7 +218,7 @@ pub async fn send(
 ) -> Result<(), Error> {
     let (had, start): (Step, _) = (read(to).await?, Hashed::new(file));
     let start = blocking(move || start.up_to(if had.size <= size { had.size } else { 0 })).await?;
-    let mut source = if start.sha256() == had.sha256 { start } else { Hashed::new(file) };
+    let mut source = if start.blake3() == had.blake3 { start } else { Hashed::new(file) };
     write(to, &Step { size, offset: source.at, ..Step::default() }).await?;
     // One chunk is read while the last is on its way.
     let (mut chunk, mut spare) = (Vec::new(), Vec::new());
@@ -230,11 +229,11 @@ pub async fn send(
         ((source, next), ()) = tokio::try_join!(reading, write_bytes(to, &chunk))?;
         spare = std::mem::replace(&mut chunk, next);
     }
-    if known.is_some_and(|known| known != source.sha256()) {
+    if known.is_some_and(|known| known != source.blake3()) {
         let message = "the stored file is damaged: its hash has changed; store it again";
         return Err(Error::new(Disposition::WorkerFailed, Delivered::Yes, message));
     }
-    write(to, &Step { sha256: source.sha256(), ..Step::default() }).await?;
+    write(to, &Step { blake3: source.blake3(), ..Step::default() }).await?;
     meter(size, size);
     read::<Step>(to).await.map(drop)
 }
@@ -262,7 +261,7 @@ pub async fn receive(
     let start = Hashed::new(file);
     let had =
         blocking(move || start.file.metadata().and_then(|known| start.up_to(known.len()))).await?;
-    write(from, &Step { size: had.at, sha256: had.sha256(), ..Step::default() }).await?;
+    write(from, &Step { size: had.at, blake3: had.blake3(), ..Step::default() }).await?;
     let Step { size, offset, .. } = read(from).await?;
     let mut sink = if offset == had.at { had } else { Hashed::new(file) };
     if offset != sink.at || offset > size || !sizes.contains(&size) {
@@ -298,12 +297,12 @@ pub async fn receive(
     for sync in syncing.into_iter().chain([sync()]) {
         blocked(sync).await?;
     }
-    if read::<Step>(from).await?.sha256 != sink.sha256() {
+    if read::<Step>(from).await?.blake3 != sink.blake3() {
         return Err(broken("the file arrived with another hash than it left with; try again"));
     }
     meter(size, size);
     write(from, &Step::default()).await?;
-    Ok((size, sink.sha256()))
+    Ok((size, sink.blake3()))
 }
 
 async fn blocked<T>(work: tokio::task::JoinHandle<io::Result<T>>) -> Result<T, Error> {

@@ -219,9 +219,9 @@ impl Files {
         if entry.file != allowed.file {
             return Err(busy("the file has just changed; try again"));
         }
-        let (size, sha256) = (entry.file.size, entry.file.sha256.clone());
+        let (size, blake3) = (entry.file.size, entry.file.blake3.clone());
         stream::write(to, &self.describe(&order, entry)).await?;
-        stream::send(to, &file, (size, Some(sha256)), &|_, _| ()).await?;
+        stream::send(to, &file, (size, Some(blake3)), &|_, _| ()).await?;
         self.account(to, &order, size).await;
         Ok(())
     }
@@ -242,8 +242,8 @@ impl Files {
             old => {
                 self.reserve(&claim, &order, old.as_ref()).await?;
                 stream::write(from, &FileResponse::default()).await?;
-                let sha256 = claim.receive(from, vec![*size]).await?;
-                let entry = self.commit(&claim, &order, sha256).await?;
+                let blake3 = claim.receive(from, vec![*size]).await?;
+                let entry = self.commit(&claim, &order, blake3).await?;
                 self.account(from, &order, *size).await;
                 entry
             }
@@ -274,7 +274,7 @@ impl Files {
         claim.reserve(order.request.size, used - freed, self.context.host.user(owner).quota()).await
     }
 
-    async fn commit(&self, claim: &Claim, order: &Order, sha256: Bytes) -> Result<Entry, Error> {
+    async fn commit(&self, claim: &Claim, order: &Order, blake3: Bytes) -> Result<Entry, Error> {
         // Rights may have gone while it was on its way.
         self.context.require(&order.user, Right::Files)?;
         let (old, request) = (self.find(order).await?, &order.request);
@@ -288,7 +288,7 @@ impl Files {
             owner,
             name,
             size: request.size,
-            sha256,
+            blake3,
             changed_unix_ms: unix_ms(),
             ..entry.file
         };
@@ -302,10 +302,10 @@ impl Files {
         };
         let (path, addition) =
             (self.shelf.folder(&order.key())?.join(DATA), claim.folder.join(DATA));
-        let before = self.shelf.get(&order.key()).map(|old| old.file.sha256).unwrap_or_default();
+        let before = self.shelf.get(&order.key()).map(|old| old.file.blake3).unwrap_or_default();
         let appended = blocking(move || append(path, (length, before), addition)).await;
         claim.discard().await?;
-        (entry.file.size, entry.file.sha256) = appended?;
+        (entry.file.size, entry.file.blake3) = appended?;
         self.save(order, entry).await
     }
 
@@ -331,13 +331,13 @@ impl Files {
 /// Adds to a file of a known length and hash, and gives the new ones.
 fn append(
     path: PathBuf,
-    (length, sha256): (u64, Bytes),
+    (length, blake3): (u64, Bytes),
     addition: PathBuf,
 ) -> io::Result<(u64, Bytes)> {
     let (file, mut addition) =
         (Arc::new(File::options().read(true).write(true).open(&path)?), File::open(addition)?);
     // A new hash must not vouch for old damage.
-    if stream::sha256(&file, length)? != sha256 {
+    if stream::blake3(&file, length)? != blake3 {
         return Err(io::Error::other("the stored file is damaged, and must be replaced"));
     }
     if addition.metadata()?.len() > free_bytes(&path)? {
@@ -347,5 +347,5 @@ fn append(
     (&*file).seek(SeekFrom::Start(length))?;
     let added = io::copy(&mut addition, &mut &*file).inspect_err(|_| drop(file.set_len(length)))?;
     file.sync_data()?;
-    Ok((length + added, stream::sha256(&file, length + added)?))
+    Ok((length + added, stream::blake3(&file, length + added)?))
 }
