@@ -82,7 +82,6 @@ impl Config {
                 *address = checked.map_err(|error| Error::Config(format!("{flag}: {error}")))?;
             }
         }
-        self.join.retain(|address| !self.nads.contains(address));
         if self.nads.is_empty() {
             return Err(Error::Config("the node has no NAD; give it a --nad".into()));
         }

@@ -26,9 +26,11 @@ impl ControlPlane {
     ///
     /// If the files are damaged, it waits until the other nodes have agreed to replace them.
     pub async fn open(config: Config) -> Result<Self, Error> {
-        let config = config.checked()?;
-        let Config { data, name, bootstrap, join, .. } = config.clone();
+        let mut config = config.checked()?;
+        let Config { data, name, bootstrap, join, nads, .. } = config.clone();
         let may_be_new = bootstrap || !join.is_empty();
+        // All nodes may be given one list, but a node is no peer to repair itself from.
+        config.join.retain(|address| !nads.contains(address));
         let mut directory = blocking(move || Directory::open(&data, &name, may_be_new)).await?;
         loop {
             directory = repair::mend(directory, &config).await?;
