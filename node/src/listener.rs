@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::anyhow;
-use axum::{Router, http::Extensions};
+use axum::{Router, http::Extensions, response::IntoResponse};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use hyper::{
     body::Incoming,
@@ -29,12 +29,14 @@ use tokio::{
 };
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tonic::Status;
 use tower::ServiceExt;
 use trunkline_proto::v1::{Disposition, Failure};
 use trunkline_switch::Right;
 
 use crate::{
     access::{Seat, refused},
+    http::Rejection,
     security::{Audience, Security},
     settings::Capacity,
 };
@@ -95,6 +97,10 @@ impl Peer {
 
     pub(crate) fn is_tls(&self) -> bool {
         self.tls.get().is_some()
+    }
+
+    pub(crate) fn is_near(&self) -> bool {
+        self.address.ip().to_canonical().is_loopback()
     }
 
     pub(crate) fn is_known(&self) -> bool {
@@ -239,7 +245,11 @@ impl Server {
             }
             _ => return,
         };
-        let (routes, shown) = (self.routes.clone(), peer.clone());
+        let routes = match peer.is_tls() || peer.is_near() || self.security.keys().is_none() {
+            true => self.routes.clone(),
+            false => ask_for_tls(self.audience, peer.address),
+        };
+        let shown = peer.clone();
         let service = service_fn(move |mut request: hyper::Request<Incoming>| {
             request.extensions_mut().insert(shown.clone());
             routes.clone().oneshot(request)
@@ -290,7 +300,7 @@ impl Server {
         peer.evicted.run_until_cancelled(timeout(farewell, connection)).await;
     }
 
-    /// Clients on loopback may speak plain text. Everybody else, and every node, speaks TLS.
+    /// A node must speak TLS. A client's first byte says whether it does.
     async fn handshake(&self, socket: TcpStream, peer: &Peer) -> io::Result<Box<dyn Socket>> {
         socket.set_nodelay(true)?;
         let nodes = self.audience == Audience::Nodes;
@@ -300,7 +310,7 @@ impl Server {
             }
             return Ok(Box::new(socket));
         };
-        if !nodes && peer.address.ip().to_canonical().is_loopback() {
+        if !nodes {
             let mut first = [0];
             socket.peek(&mut first).await?;
             if first[0] != TLS_HANDSHAKE {
@@ -314,6 +324,21 @@ impl Server {
         }
         Ok(Box::new(socket))
     }
+}
+
+/// All that plain text from afar can reach. A port that a container publishes is afar too, though
+/// its client has dialled loopback, so this is an easy slip.
+fn ask_for_tls(audience: Audience, address: SocketAddr) -> Router {
+    Router::new().fallback(async move || {
+        refused(format_args!("plain text from {address}"));
+        let message = "this node speaks only TLS beyond its own loopback; put https:// before its \
+                       address, and trust what `trunkline ca` prints";
+        let failure = Failure::refused(Disposition::NotPermitted, message);
+        match audience {
+            Audience::Http => Rejection::from(failure).into_response(),
+            _ => Status::from(failure).into_http(),
+        }
+    })
 }
 
 /// Rustls reads 4 KiB at a time, which would be as many system calls.

@@ -5,59 +5,27 @@ import os
 import re
 import shutil
 import subprocess
-import tarfile
 import threading
-import uuid
 
 import pytest
 import trunkline
 
-from cluster import BINARY, ROOT, free_port, until
+from cluster import BINARY, PATIENCE, ROOT, free_port, until
+from images import base_image, run
 
 NODES = ("n1", "n2", "n3")
-TOOLS = ("sh", "mkdir", "chown", "chmod", "mv", "cat", "sleep")
-
-
-def run(*words, **terms):
-    done = subprocess.run(words, capture_output=True, text=True, timeout=300, **terms)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
-    folder, name = tmp_path_factory.mktemp("image"), f"trunkline-test-{uuid.uuid4().hex[:8]}"
-    tools = [shutil.which(tool) for tool in TOOLS]
-    libraries = set(re.findall(r"(/\S+) \(0x", run("ldd", BINARY, *tools)))
-    with tarfile.open(folder / "base.tar", "w", dereference=True) as base:
-        for path in libraries:
-            base.add(path)
-        for path in tools:
-            base.add(path, f"bin/{os.path.basename(path)}")
-    run(
-        "docker",
-        "import",
-        "-c",
-        "ENV PATH=/usr/local/bin:/bin",
-        folder / "base.tar",
-        f"{name}:base",
-    )
-    (folder / "base.tar").unlink()
+    folder = tmp_path_factory.mktemp("image")
     run("strip", "-o", folder / "trunkline", BINARY)
-    bases = [f"--build-arg={argument}={name}:base" for argument in ("BUILDER", "BASE")]
-    run(
-        "docker",
-        "build",
-        "--network=none",
-        "-f",
-        ROOT / "deploy/Dockerfile",
-        *bases,
-        "-t",
-        name,
-        folder,
-    )
-    yield name
-    run("docker", "rmi", name, f"{name}:base")
+    with base_image("sh", "mkdir", "chown", "chmod", "mv", "cat", "sleep") as base:
+        name, build = f"{base}-node", ["--network=none", f"--file={ROOT}/deploy/Dockerfile"]
+        bases = [f"--build-arg={argument}={base}" for argument in ("BUILDER", "BASE")]
+        run("docker", "build", *build, *bases, "-t", name, folder)
+        yield name
+        run("docker", "rmi", name)
 
 
 class Compose:
@@ -172,8 +140,18 @@ class Load(threading.Thread):
 def test_the_cluster_forms_and_speaks_only_tls(compose):
     assert compose.inspect("n1")["Config"]["User"] == "7400:7400"
     assert compose.verb("n2", "call", "echo@n3", "hello") == "hello"
-    with pytest.raises(trunkline.Error, match="NO_PATH"):
-        trunkline.blocking.connect(f"127.0.0.1:{compose.ports['N1']}")
+
+    # Plain text reaches nothing, even with a good credential, and is told the cure.
+    token, plain = compose.verb("n1", "user", "token", "load").strip(), "NOT_PERMITTED.*https://"
+    server = f"127.0.0.1:{compose.ports['N1']}"
+    with pytest.raises(trunkline.Error, match=plain):
+        trunkline.blocking.connect(server, token=token)
+    call = [BINARY, "call", "echo", "hello", f"--server={server}", f"--token={token}"]
+    done = subprocess.run(call, capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 3 and re.search(plain, done.stderr), done.stderr
+    for route in ("healthz", "metrics", "v1/call/echo"):
+        url = f"http://127.0.0.1:{compose.ports['N1_HTTP']}/{route}"
+        assert re.match(plain, run("curl", "-s", "--noproxy", "*", "--oauth2-bearer", token, url))
 
     # What the profile gives Prometheus lets it in, and nothing less does.
     compose("--profile=observe", "run", "--rm", "--no-deps", "observer")

@@ -138,9 +138,7 @@ async fn guard(
     };
     let checked = origin::check(request.headers(), &node.access.hosts, peer.is_tls());
     checked.map_err(|why| Refusal::from(not_permitted(why))).inspect_err(log)?;
-    if need == Need::Nothing
-        || need == Need::Nearness && peer.address.ip().to_canonical().is_loopback()
-    {
+    if need == Need::Nothing || need == Need::Nearness && peer.is_near() {
         let turn = peer.open_request().map_err(Refusal::from).inspect_err(log)?;
         return Ok(next.run(request).await.map(|body| Guarded::new(body, turn, None)));
     }
