@@ -36,8 +36,9 @@ impl Tables {
 #[doc(hidden)]
 impl Failure {
     pub fn no_such_place(place: &str) -> Self {
-        let cure = "see `trunkline status` and `trunkline lid list`";
-        Self::refused(Disposition::BadHost, format!("no node or LID is named {place:?}; {cure}"))
+        let cause = format!("{place:?} is no LID, and no node that has joined");
+        let cure = "see `trunkline member list` and `trunkline lid list`";
+        Self::refused(Disposition::BadHost, format!("{cause}; {cure}"))
     }
 
     pub fn disabled_lid(lid: &str) -> Self {
