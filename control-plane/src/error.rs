@@ -80,6 +80,15 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the node was given the wrong flags, which no restart mends.
+    pub fn is_bad_setting(&self) -> bool {
+        use Error::*;
+        matches!(
+            self,
+            Config(_) | NotOurs(_) | OtherNode { .. } | OtherCluster { .. } | NoCluster(_)
+        )
+    }
+
     pub(crate) fn damaged(path: &Path, cause: impl Display) -> Self {
         Self::Damaged { path: path.into(), cause: cause.to_string() }
     }

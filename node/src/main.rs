@@ -81,7 +81,15 @@ Exit codes:
 fn main() -> ExitCode {
     match parse().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) => trunkline_cli::report(&error),
+        Err(error) => trunkline_cli::report(&blame_settings(error)),
+    }
+}
+
+/// A bad setting is bad usage wherever it is found, so that a supervisor need not try again.
+fn blame_settings(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref::<trunkline_control_plane::Error>() {
+        Some(cause) if cause.is_bad_setting() => trunkline_cli::Usage(format!("{error:#}")).into(),
+        _ => error,
     }
 }
 

@@ -72,7 +72,7 @@ async fn one_survivor_recovers_from_a_lost_quorum() {
     let join = format!("--join {}", cluster[3].nad);
     for n in [1, 2] {
         cluster[n].flags.clone_from(&join);
-        cluster[n].command().await.fails(1, &["another cluster", "empty --data"]);
+        cluster[n].command().await.fails(2, &["another cluster", "empty --data"]);
         cluster[n].wipe();
         cluster[n].start().await;
     }

@@ -27,14 +27,14 @@ async fn a_data_directory_that_is_not_this_nodes_is_refused_and_left_alone() {
     attempt("n1", "--bootstrap").await.fails(1, &["\"n1\"", "in use", "--data"]);
 
     cluster[1].stop().await;
-    attempt("n2", "--data n1 --bootstrap").await.fails(1, &["belongs to node n1", "--name n1"]);
-    attempt("n2", "--data . --bootstrap").await.fails(1, &["not a node's data directory"]);
-    attempt("n2", "").await.fails(1, &["no cluster yet", "--bootstrap", "--join"]);
+    attempt("n2", "--data n1 --bootstrap").await.fails(2, &["belongs to node n1", "--name n1"]);
+    attempt("n2", "--data . --bootstrap").await.fails(2, &["not a node's data directory"]);
+    attempt("n2", "").await.fails(2, &["no cluster yet", "--bootstrap", "--join"]);
 
     let mut stranger = Node::new(&files, "stranger", "--bootstrap");
     stranger.start().await;
     let join = format!("--join {}", stranger.nad);
-    attempt("n1", &join).await.fails(1, &["another cluster", "--join"]);
+    attempt("n1", &join).await.fails(2, &["another cluster", "--join"]);
 
     cluster[1].start().await;
     assert_eq!(cluster[1].run("call kept intact").await.ok(), "intact");
