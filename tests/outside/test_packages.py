@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from cluster import BINARY, PATIENCE, ROOT, Cluster
+from images import base_image
 
 DEPLOY = ROOT / "deploy"
 
@@ -19,11 +20,47 @@ def run(*words, **terms):
 
 
 @pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
+def package(tmp_path_factory):
     folder = tmp_path_factory.mktemp("deb")
-    package = run(DEPLOY / "debian/build", BINARY, cwd=folder).splitlines()[0]
-    run("dpkg-deb", "--raw-extract", package, "root", cwd=folder)
-    return folder / "root"
+    return folder / run(DEPLOY / "debian/build", BINARY, cwd=folder).splitlines()[0]
+
+
+@pytest.fixture(scope="module")
+def unpacked(package):
+    run("dpkg-deb", "--raw-extract", package, package.with_name("root"))
+    return package.with_name("root")
+
+
+def test_dpkg_installs_it_and_neither_an_upgrade_nor_a_purge_takes_the_key(package):
+    tools = "dpkg dpkg-deb dpkg-split tar diff ldconfig start-stop-daemon getent useradd setpriv "
+    tools += "sh cat chown ls mkdir mkfifo rm stat tr"
+    script = """
+        mkdir -p /var/lib/dpkg /var/log /tmp
+        echo root:x:0:0::/:/bin/sh > /etc/passwd; echo root:x:0: > /etc/group
+        dpkg --force-depends --install /package.deb
+        key=$(cat /etc/trunkline/cluster.key)
+        [ "$(stat -c '%U %a' /etc/trunkline/cluster.key)" = "trunkline 600" ]
+
+        mkdir /var/lib/trunkline; chown trunkline /var/lib/trunkline
+        echo "bootstrap = true" >> /etc/trunkline/node.toml
+        mkfifo /tmp/said
+        setpriv --reuid trunkline --regid trunkline --clear-groups \\
+            trunkline node --name box --config /etc/trunkline/node.toml > /tmp/said &
+        exec < /tmp/said; read ready
+        export TRUNKLINE_KEY=/etc/trunkline/cluster.key
+        trunkline class add upper -- tr a-z A-Z
+        [ "$(trunkline call upper hello)" = HELLO ]
+        kill $!; wait $!
+
+        dpkg --force-depends --install /package.deb
+        dpkg --purge trunkline
+        [ ! -e /usr/bin/trunkline ]
+        [ "$(cat /etc/trunkline/cluster.key)" = "$key" ]
+        [ "$(ls /var/lib/trunkline)" ]
+    """
+    with base_image(*tools.split()) as base:
+        given = ["--rm", "--network=none", f"--volume={package}:/package.deb:ro"]
+        run("docker", "run", *given, base, "sh", "-exc", script)
 
 
 def test_the_package_has_its_manual_completions_and_a_unit_that_verifies(unpacked):
