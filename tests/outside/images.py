@@ -15,8 +15,9 @@ PATH = "/usr/local/bin:/usr/bin:/bin"
 
 
 def run(*words, **terms):
-    done = subprocess.run(words, capture_output=True, text=True, timeout=300, **terms)
-    assert done.returncode == 0, done.stdout + done.stderr
+    terms.setdefault("stderr", subprocess.PIPE)
+    done = subprocess.run(words, stdout=subprocess.PIPE, text=True, timeout=300, **terms)
+    assert done.returncode == 0, done.stdout + (done.stderr or "")
     return done.stdout
 
 

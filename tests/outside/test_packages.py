@@ -1,5 +1,6 @@
 """The Debian package, the systemd unit, and the manifests for schedulers."""
 
+import functools
 import os
 import shutil
 import socket
@@ -7,22 +8,19 @@ import subprocess
 
 import pytest
 
+import images
 from cluster import BINARY, PATIENCE, ROOT, Cluster
-from images import base_image
 
 DEPLOY = ROOT / "deploy"
 
-
-def run(*words, **terms):
-    done = subprocess.run(words, capture_output=True, text=True, timeout=300, **terms)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
+# The validators warn on standard error, so the tests here read that too.
+run = functools.partial(images.run, stderr=subprocess.STDOUT)
 
 
 @pytest.fixture(scope="module")
 def package(tmp_path_factory):
     folder = tmp_path_factory.mktemp("deb")
-    return folder / run(DEPLOY / "debian/build", BINARY, cwd=folder).splitlines()[0]
+    return folder / run(DEPLOY / "debian/build", BINARY, cwd=folder).splitlines()[-1]
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +56,7 @@ def test_dpkg_installs_it_and_neither_an_upgrade_nor_a_purge_takes_the_key(packa
         [ "$(cat /etc/trunkline/cluster.key)" = "$key" ]
         [ "$(ls /var/lib/trunkline)" ]
     """
-    with base_image(*tools.split()) as base:
+    with images.base_image(*tools.split()) as base:
         given = ["--rm", "--network=none", f"--volume={package}:/package.deb:ro"]
         run("docker", "run", *given, base, "sh", "-exc", script)
 
