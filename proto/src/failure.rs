@@ -35,6 +35,7 @@ impl Disposition {
         )
     }
 
+    /// The gRPC code for a failure of something that was not delivered.
     fn code(self) -> Code {
         use Disposition::*;
         match self {
@@ -46,7 +47,6 @@ impl Disposition {
             NoReceivePending | DestinationQueueFull | NoResourcesToStart | LimitReached => {
                 Code::ResourceExhausted
             }
-            // Proxies retry UNAVAILABLE by themselves, so work that may have run never gets it.
             NoPath | NoQuorum | ShuttingDown | StartFailed => Code::Unavailable,
             ProcessDied | DestinationHostDied | TransmissionError => Code::Aborted,
             WorkerFailed => Code::Unknown,
@@ -82,6 +82,14 @@ impl Failure {
         Self::new(disposition, Delivered::No, message)
     }
 
+    /// Clients and proxies retry some codes by themselves, so work that may have run gets none of those.
+    fn code(&self) -> Code {
+        let code = self.disposition().code();
+        let invites_retry =
+            matches!(code, Code::Unavailable | Code::ResourceExhausted | Code::Cancelled);
+        if invites_retry && self.delivered() != Delivered::No { Code::Aborted } else { code }
+    }
+
     /// The failure's facts as gRPC metadata or HTTP headers.
     pub fn metadata(&self) -> [(&'static str, &'static str); 3] {
         [
@@ -111,7 +119,7 @@ impl Failure {
 
 impl From<Failure> for Status {
     fn from(failure: Failure) -> Self {
-        let mut status = Self::new(failure.disposition().code(), failure.to_string());
+        let mut status = Self::new(failure.code(), failure.to_string());
         for (key, value) in failure.metadata() {
             status.metadata_mut().insert(key, MetadataValue::from_static(value));
         }
@@ -130,6 +138,19 @@ impl std::error::Error for Failure {}
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_what_was_not_delivered_gets_a_code_that_invites_a_retry() {
+        let retried = [Code::Unavailable, Code::ResourceExhausted, Code::Cancelled];
+        for disposition in (0..1000).filter_map(|number| Disposition::try_from(number).ok()) {
+            for delivered in [Delivered::Yes, Delivered::Unknown, Delivered::Unspecified] {
+                let code = Status::from(Failure::new(disposition, delivered, "")).code();
+                assert!(!retried.contains(&code), "{disposition:?} {delivered:?}");
+            }
+        }
+        let refused = Failure::refused(Disposition::ShuttingDown, "");
+        assert_eq!(Status::from(refused).code(), Code::Unavailable);
+    }
 
     #[test]
     fn a_failure_survives_a_status() {

@@ -68,6 +68,22 @@ async fn a_unary_call_is_answered_refused_or_withdrawn() {
 }
 
 #[tokio::test]
+async fn a_call_that_a_drain_cuts_off_has_no_code_that_clients_retry() {
+    let cluster = Cluster::of(2).await;
+    let worker = cluster[1].attach("desk", 1).await;
+    let mut switch = cluster[2].switch().await;
+    let call = switch.call(api::CallRequest { address: "desk".into(), ..Default::default() });
+    let drain = async {
+        let unanswered = next(&worker).await;
+        cluster[1].run("drain n2 --timeout 100ms").await.ok();
+        unanswered
+    };
+    let (result, _unanswered) = tokio::join!(call, drain);
+    assert_eq!(result.as_ref().unwrap_err().code(), Code::Aborted);
+    failed(result, ShuttingDown, api::Delivered::Unknown);
+}
+
+#[tokio::test]
 async fn a_malformed_frame_ends_only_its_own_stream() {
     let cluster = Cluster::of(1).await;
     let node = &cluster[1];

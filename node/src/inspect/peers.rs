@@ -9,7 +9,7 @@ use std::{
 use futures_util::future::{FutureExt, join_all, select_ok};
 use tonic::{Response, Status, transport::Channel};
 use trunkline_proto::v1::{
-    self as api, Disposition, Failure, inspect_service_client::InspectServiceClient,
+    self as api, Delivered, Disposition, Failure, inspect_service_client::InspectServiceClient,
 };
 
 use super::Inspector;
@@ -35,7 +35,7 @@ impl Inspector {
     {
         let peer = self.reach(node).await?;
         let answer = tokio::time::timeout(PATIENCE, question(peer)).await;
-        self.heard(node, answer.map_err(|_| self.no_path(node))?)
+        self.heard(node, answer.map_err(|_| self.no_answer(node))?)
     }
 
     /// Finds a NAD that answers, so that a question, which may change something, goes only once.
@@ -83,7 +83,9 @@ impl Inspector {
         answer: Result<Response<T>, Status>,
     ) -> Result<T, Status> {
         match answer {
-            Err(status) if std::error::Error::source(&status).is_some() => Err(self.no_path(node)),
+            Err(status) if std::error::Error::source(&status).is_some() => {
+                Err(self.no_answer(node))
+            }
             answer => answer.map(Response::into_inner),
         }
     }
@@ -91,6 +93,12 @@ impl Inspector {
     fn no_path(&self, node: &str) -> Status {
         let message = format!("{} cannot reach {node}; see `trunkline status`", self.0.name);
         Failure::refused(Disposition::NoPath, message).into()
+    }
+
+    /// The question has left, so the other node may have acted on it.
+    fn no_answer(&self, node: &str) -> Status {
+        let message = format!("{} has no answer from {node}; see `trunkline status`", self.0.name);
+        Failure::new(Disposition::NoPath, Delivered::Unknown, message).into()
     }
 
     /// Asks every other node, unless `local`. Returns the answers, and who gave none.
