@@ -4,7 +4,6 @@ use std::{
     io::Write,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     os::unix::process::CommandExt,
-    process::Command,
     sync::Arc,
     time::Duration,
 };
@@ -180,7 +179,8 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
 fn start_anew() -> std::io::Error {
     tracing::error!(event = "member", "this node's files are damaged; restarting to repair them");
     let mut arguments = std::env::args_os();
-    Command::new(arguments.next().unwrap_or_default()).args(arguments).exec()
+    let mut command = trunkline_worker::command(arguments.next().unwrap_or_default());
+    command.args(arguments).as_std_mut().exec()
 }
 
 fn security(settings: &Settings) -> Result<(Arc<Security>, Option<Reloader>), Usage> {

@@ -12,7 +12,6 @@ use std::{
 };
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use tokio::process::Command;
 
 /// Reads `+WARD` and `-WARD` lines. A ward is a process group, or `pINODE` for a child that is
 /// being started: its id is not known yet, but /proc shows who has that pipe as standard error.
@@ -114,7 +113,7 @@ impl Shell {
         fcntl(&orders, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let known: String = wards.iter().map(|ward| format!("+{ward}\n")).collect();
         orders.write_all(known.as_bytes())?;
-        let process = Command::new("/bin/sh")
+        let process = crate::command("/bin/sh")
             .args(["-c", r#"eval "$script""#, "trunkline-keeper"])
             .env_clear()
             .env("script", SCRIPT)
@@ -147,7 +146,7 @@ mod tests {
     use super::*;
 
     fn sleeper(stderr: impl Into<Stdio>) -> tokio::process::Child {
-        let mut command = Command::new("sleep");
+        let mut command = crate::command("sleep");
         command.arg("600").stderr(stderr).process_group(0).kill_on_drop(true).spawn().unwrap()
     }
 

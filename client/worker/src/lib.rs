@@ -27,6 +27,7 @@ mod keeper;
 mod lines;
 mod log;
 mod program;
+mod spawn;
 mod splice;
 mod tcp;
 mod worker;
@@ -36,6 +37,7 @@ pub use child::{Child, Exit};
 pub use keeper::Keeper;
 pub use log::{Author, Log};
 pub use program::Program;
+pub use spawn::command;
 pub use splice::{splice, splice_tcp};
 pub use worker::{Attached, Mode, Worker};
 

@@ -121,7 +121,7 @@ impl Program {
     }
 }
 
-/// The executable's absolute path. Given one, the standard library need not fork to start it.
+/// The executable's absolute path.
 fn locate(name: &OsStr, search: &OsStr, dir: &Path) -> Result<PathBuf, String> {
     let is_path = name.as_encoded_bytes().contains(&b'/');
     let places = if is_path { vec![PathBuf::new()] } else { env::split_paths(search).collect() };
@@ -192,7 +192,7 @@ pub(crate) struct Runnable {
 
 impl Runnable {
     pub(crate) fn command(&self) -> Command {
-        let mut command = Command::new(&self.path);
+        let mut command = crate::command(&self.path);
         command.arg0(&self.command[0]).args(&self.command[1..]).env_clear().envs(&self.env);
         if let Some(dir) = &self.dir {
             command.current_dir(dir);

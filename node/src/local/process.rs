@@ -23,7 +23,8 @@ const READY_WITHIN: Duration = Duration::from_secs(60);
 
 /// This program again, with none of the caller's choice of cluster or settings of a node.
 pub(super) fn trunkline() -> Result<Command> {
-    let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
+    let program = std::env::current_exe().context("cannot find this program")?;
+    let mut command = trunkline_worker::command(program);
     for (variable, _) in std::env::vars_os() {
         if variable.as_encoded_bytes().starts_with(b"TRUNKLINE_") && variable != "TRUNKLINE_LOG" {
             command.env_remove(variable);
@@ -39,7 +40,7 @@ pub(super) struct Group(Child);
 
 impl Group {
     pub(super) fn new() -> Result<Self> {
-        let mut leader = Command::new("/bin/sh");
+        let mut leader = trunkline_worker::command("/bin/sh");
         leader.args(["-c", "trap '' HUP INT TERM; read -r line; kill -s KILL 0"]).process_group(0);
         leader.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
         Ok(Self(leader.spawn().context("cannot run /bin/sh")?))
