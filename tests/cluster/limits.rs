@@ -175,7 +175,13 @@ async fn over_limit_input_under_a_memory_cap_leaves_others_served() {
         held.push(send("SwitchService/Attach", &whole).await);
     }
     for bytes in [&tiny_frames, &unfinished] {
-        let flood = join_all((0..150).map(|_| send("SwitchService/Attach", bytes)));
+        // All connect first, since a handshake that waits behind the flood may time out.
+        let mut channels = Vec::new();
+        for _ in 0..150 {
+            channels.push(options.channel().await.unwrap());
+        }
+        let attach = |channel| send_raw(channel, "SwitchService/Attach", bytes.clone());
+        let flood = join_all(channels.into_iter().map(attach));
         held.extend(tokio::join!(flood, is_served(&ann)).0);
     }
     node.process().says("eve has used its share").await;

@@ -123,6 +123,9 @@ async fn an_audited_messages_commit_and_retries_are_in_its_trace() {
 
 #[tokio::test]
 async fn the_library_joins_a_programs_spans_to_the_switchs() {
+    // While there is only one subscriber, `tracing` lets whichever thread first reaches a span
+    // decide for all threads whether it is wanted, and the other tests' threads want none.
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
     let tracer = opentelemetry_sdk::trace::SdkTracerProvider::builder().build().tracer("test");
     let _tracing = tracing_subscriber::registry()
         .with(tracing_opentelemetry::layer().with_tracer(tracer))
