@@ -22,7 +22,10 @@ use crate::{
 };
 
 const DAY_MS: u64 = 86_400_000;
-const DAYS_KEPT: u64 = 400;
+
+/// Days that have records. They are counted, and not dated, so that no clock can delete them.
+const DAYS_KEPT: usize = 400;
+
 const PAGE: usize = 2000;
 
 /// Past this, a day's file takes no more of what clients report.
@@ -112,11 +115,9 @@ impl Ledger {
     }
 
     pub(crate) async fn sweep(&self) -> Result<(), Error> {
-        let (dir, oldest) = (self.dir.clone(), (unix_ms() / DAY_MS).saturating_sub(DAYS_KEPT));
-        blocking(move || {
-            days(&dir)?.range(..oldest).try_for_each(|(_, path)| fs::remove_file(path))
-        })
-        .await
+        let dir = self.dir.clone();
+        blocking(move || days(&dir)?.values().rev().skip(DAYS_KEPT).try_for_each(fs::remove_file))
+            .await
     }
 }
 

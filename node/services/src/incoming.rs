@@ -16,6 +16,7 @@ use trunkline_client::{
 };
 
 use crate::{
+    ages,
     context::{busy, full, lock},
     shelf::entries,
 };
@@ -55,10 +56,22 @@ impl Incoming {
         claim.ok_or_else(|| busy(format!("{what} is being written; try later")))
     }
 
-    pub(crate) async fn sweep(&self) -> Result<(), Error> {
+    /// Deletes the transfers that nobody has added to for too long.
+    pub(crate) async fn sweep(&self, passed: Duration) -> Result<(), Error> {
         let (dir, claims) = (self.dir.clone(), self.claims.clone());
         blocking(move || {
-            entries(&dir)?.iter().try_for_each(|user| prune(&user.path(), &claims, u64::MAX))
+            let mut folders = HashMap::new();
+            for user in entries(&dir)? {
+                for folder in entries(&user.path())?.iter().map(fs::DirEntry::path) {
+                    // A transfer that has grown has a new key, and so is young again.
+                    let (_, bytes) = measure(&folder)?;
+                    folders.insert(format!("{} {bytes}", folder.display()), folder);
+                }
+            }
+            let keys = folders.keys().cloned().collect();
+            let expired = ages::expired(&dir.with_extension("ages"), keys, passed, KEPT)?;
+            let expired = expired.iter().filter_map(|key| folders.remove(key));
+            expired.filter_map(|folder| Claim::take(folder, &claims)).try_for_each(|c| c.clear())
         })
         .await
     }
@@ -80,8 +93,8 @@ fn prune(user: &Path, claims: &Claims, mut room: u64) -> io::Result<()> {
     let mut folders = folders.collect::<io::Result<Vec<_>>>()?;
     folders.retain(|(_, folder)| !lock(claims).contains_key(folder));
     folders.sort();
-    for (index, ((age, bytes), folder)) in folders.into_iter().enumerate() {
-        if index < KEPT_EACH && age < KEPT && bytes <= room {
+    for (index, ((_, bytes), folder)) in folders.into_iter().enumerate() {
+        if index < KEPT_EACH && bytes <= room {
             room -= bytes;
         } else if let Some(claim) = Claim::take(folder, claims) {
             claim.clear()?;

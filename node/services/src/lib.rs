@@ -3,6 +3,7 @@
 //! This crate is a part of the `trunkline` command: its Rust interface may change in any release.
 
 mod accounting;
+mod ages;
 mod context;
 mod files;
 mod incoming;
@@ -93,16 +94,18 @@ impl Services {
     }
 
     async fn sweep(&self) {
+        let mut passed = Duration::ZERO;
         loop {
             let swept = tokio::try_join!(
-                self.context.incoming.sweep(),
+                self.context.incoming.sweep(passed),
                 self.context.ledger.sweep(),
-                self.jobs.sweep()
+                self.jobs.sweep(passed)
             );
             if let Err(error) = swept {
                 tracing::warn!("cannot delete what has expired: {error}");
             }
             tokio::time::sleep(SWEEP_EVERY).await;
+            passed = SWEEP_EVERY;
         }
     }
 

@@ -119,6 +119,10 @@ impl<T: Item> Shelf<T> {
         Ok(Self { dir, items: watch::Sender::new(items), last: Mutex::new(last) })
     }
 
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
+    }
+
     pub(crate) fn look<R>(&self, look: impl FnOnce(&Items<T>) -> R) -> R {
         look(&self.items.borrow())
     }

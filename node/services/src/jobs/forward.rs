@@ -24,7 +24,7 @@ use trunkline_proto::{
 };
 
 use super::{
-    KEPT_MS, OUTPUTS,
+    KEPT, OUTPUTS,
     controls::Controls,
     end, record,
     spool::{Sent, Spool},
@@ -314,7 +314,7 @@ impl Forwarder {
         };
         match news {
             None if job.state() == JobState::Running
-                || sent.bound_unix_ms + KEPT_MS < unix_ms() =>
+                || sent.bound_unix_ms + (KEPT.as_millis() as u64) < unix_ms() =>
             {
                 self.conclude(sent, lost(), None).await
             }

@@ -21,13 +21,14 @@ use trunkline_switch::Right;
 pub use self::execute::{JobSettings, Outlet};
 use self::{controls::Controls, forward::Forwarder, runner::Runner, spool::Spool};
 use crate::{
+    ages,
     context::{Context, cannot},
     serve,
     shelf::{Item, Shelf},
 };
 
 /// How long a job that has ended is kept.
-const KEPT_MS: u64 = 30 * 86_400_000;
+const KEPT: Duration = Duration::from_secs(30 * 86_400);
 
 /// How long a request waits for a job to change.
 const LONG_POLL: Duration = Duration::from_secs(20);
@@ -123,9 +124,9 @@ impl Jobs {
         self.forwarder.run().await;
     }
 
-    pub(crate) async fn sweep(&self) -> Result<(), Error> {
-        expire(&self.spool.shelf, |sent| &sent.job).await?;
-        expire(&self.runner.shelf, |job| job).await
+    pub(crate) async fn sweep(&self, passed: Duration) -> Result<(), Error> {
+        expire(&self.spool.shelf, |sent| &sent.job, passed).await?;
+        expire(&self.runner.shelf, |job| job, passed).await
     }
 
     pub(crate) fn load(&self) -> (usize, usize) {
@@ -145,18 +146,20 @@ impl Jobs {
     }
 }
 
-async fn expire<T: Item>(shelf: &Shelf<T>, job: fn(&T) -> &Job) -> Result<(), Error> {
-    let is_old = |item: &T| {
-        job(item).has_ended() && job(item).ended_unix_ms + KEPT_MS < trunkline_proto::unix_ms()
-    };
-    for key in shelf.look(|all| {
-        Vec::from_iter(all.values().filter(|(_, item)| is_old(item)).map(|(_, item)| item.key()))
-    }) {
-        shelf
-            .remove(&key, |item| {
-                is_old(item).then_some(()).ok_or_else(|| cannot("it is in use again"))
-            })
-            .await?;
+async fn expire<T: Item>(
+    shelf: &Shelf<T>,
+    job: fn(&T) -> &Job,
+    passed: Duration,
+) -> Result<(), Error> {
+    let has_ended = |item: &T| job(item).has_ended();
+    let ended = shelf.look(|all| {
+        all.values().filter(|(_, item)| has_ended(item)).map(|(_, item)| item.key()).collect()
+    });
+    let file = shelf.dir().with_extension("ages");
+    for key in stream::blocking(move || ages::expired(&file, ended, passed, KEPT)).await? {
+        let check =
+            |item: &T| has_ended(item).then_some(()).ok_or_else(|| cannot("it is in use again"));
+        shelf.remove(&key, check).await?;
     }
     Ok(())
 }
