@@ -14,6 +14,16 @@ pub const ANONYMOUS: &str = "anonymous";
 /// The user whom a node's own services act as.
 pub const NODE_USER: &str = "trunkline:node";
 
+/// The headers in which a gateway describes a terminal. The first has the station's name.
+#[doc(hidden)]
+pub const STATION_HEADERS: [&str; 5] = [
+    "trunkline-station",
+    "trunkline-station-number",
+    "trunkline-terminal-type",
+    "trunkline-width",
+    "trunkline-length",
+];
+
 /// The classes that every node serves. No other class's name may begin as theirs do.
 pub const FILES: &str = "trunkline.files";
 pub const JOBS: &str = "trunkline.jobs";

@@ -137,6 +137,44 @@ async fn an_application_numbers_its_terminals_and_takes_only_so_many() {
 }
 
 #[tokio::test]
+async fn a_hand_over_keeps_to_the_users_range_and_tells_the_taker_of_the_station() {
+    let tables = "
+        user.ann = { call = ['*'], range = '50-60' }
+        class.vault = { level = 75, command = ['touch', 'vault-has-run'] }
+        class.desk = { level = 55 }
+        station.hall = { number = 7, address = '127.0.0.7', user = 'ann' }
+        station.kiosk = { address = '127.0.0.8', user = 'ann', application = 'menu', mandatory = true }";
+    let (cluster, [port, _]) = network(tables).await;
+    let (menu, desk) = (cluster[2].attach("menu", 2).await, cluster[2].attach("desk", 1).await);
+
+    let mut hall = Terminal::at(&port, 7).await;
+    hall.types("menu\r\nsecret", "").await;
+    let offer = next(&menu).await;
+    let headers = offer.headers.clone();
+    let refusal = soon(offer.accept().await.unwrap().hand_over("vault")).await.unwrap_err();
+    mentions(&refusal, &["NOT_PERMITTED", "range of ann"]);
+    let take = async {
+        let offer = next(&desk).await;
+        assert_eq!(offer.headers["trunkline-station"], "hall");
+        for name in trunkline_proto::name::STATION_HEADERS {
+            assert_eq!(offer.headers[name], headers[name]);
+        }
+        offer.accept().await.unwrap()
+    };
+    let (handed, mut taken) =
+        tokio::join!(refusal.connection.hand_over("desk").into_future(), take);
+    handed.unwrap();
+    let mut line = [0; 7];
+    soon(taken.read_exact(&mut line)).await.unwrap();
+    assert_eq!(&line, b"secret\n");
+    assert!(!cluster.files.path("vault-has-run").exists());
+
+    let _kiosk = Terminal::at(&port, 8).await;
+    let refusal = soon(next(&menu).await.accept().await.unwrap().hand_over("desk")).await;
+    mentions(refusal.unwrap_err(), &["NOT_PERMITTED", "station kiosk"]);
+}
+
+#[tokio::test]
 async fn gemcos_transactions_and_commands_across_nodes() {
     let tables = "
         user.aaab = { admin = true, range = [1, 99] }

@@ -13,6 +13,8 @@ pub(crate) struct Directory {
     places: FxHashMap<String, Area>,
     /// The names of the audited classes.
     pub(crate) audited: Vec<String>,
+    /// The station table, by name.
+    pub(crate) stations: FxHashMap<String, api::Station>,
 }
 
 /// The nodes that a PID or LID stands for.
@@ -49,6 +51,8 @@ impl Switch {
             switch.set_users(&tables.users);
             let audited = tables.classes.iter().filter(|row| row.audited);
             switch.directory.audited = audited.map(|row| row.name.clone()).collect();
+            let stations = tables.stations.iter().map(|row| (row.name.clone(), row.clone()));
+            switch.directory.stations = stations.collect();
             for session in crate::sorted(switch.sessions.keys()) {
                 switch.tell_audited_classes(session);
             }

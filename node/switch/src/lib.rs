@@ -49,7 +49,7 @@ pub use crate::{
     debug::Orders,
     inspect::Load,
     limits::{Amount, Limits},
-    rights::{Identity, Right, check},
+    rights::{Identity, Right, check, is_in_range, suits_station},
     session::{SessionId, Violation},
     trace::Sampling,
     trunk::{Lane, Link, LinkEnded},

@@ -173,7 +173,11 @@ impl Switch {
         let admitted = self.admit(session, sender, &send, size).and_then(|target| {
             let audited = self.admit_audited(session, &mut send, &target, size)?;
             let purpose = match &send.connect {
-                Some(terms) => Purpose::Connect(self.offer_end(sender, send.id, terms)?),
+                Some(terms) => {
+                    let end = self.offer_end(sender, send.id, terms)?;
+                    self.keep_station_headers(end, &send.headers);
+                    Purpose::Connect(end)
+                }
                 None if send.one_way => Purpose::OneWay,
                 None => Purpose::Call,
             };

@@ -105,6 +105,18 @@ pub fn check(user: &api::User, right: Right<'_>) -> Result<(), Failure> {
     }
 }
 
+/// Whether a security level is within the range of a user at a station.
+pub fn is_in_range(user: &api::User, station: Option<&api::Station>, level: Option<u32>) -> bool {
+    let range = station.filter(|row| row.exempt).map_or(user.range, |row| row.range);
+    range.zip(level).is_none_or(|(range, level)| (range.low..=range.high).contains(&level))
+}
+
+/// Whether a station may have a class as its application, whoever its user is.
+pub fn suits_station(station: Option<&api::Station>, class: &str) -> bool {
+    !name::is_built_in(class)
+        && station.is_none_or(|row| !row.mandatory || row.application == class)
+}
+
 fn why_not(user: &api::User, right: Right<'_>) -> String {
     let name = &user.name;
     let (deed, grant) = match right {
@@ -164,6 +176,30 @@ impl Switch {
             self.effects.push_back(Effect::Refused(failure.clone()));
         }
         verdict
+    }
+
+    /// Refuses a class that the session's user could not have chosen at this station.
+    pub(crate) fn check_station(
+        &self,
+        session: SessionId,
+        station: &str,
+        class: &str,
+    ) -> Result<(), Failure> {
+        let user = &self.account(session).user;
+        let row = self.directory.stations.get(station);
+        let level = self.classes.find(class).and_then(|id| self.classes[id].row.as_ref()?.level);
+        let message = if !suits_station(row, class) {
+            format!("the station {station} may not have {class:?}; hand over to another class")
+        } else if !is_in_range(user, row, level) {
+            format!(
+                "the level of {class:?} is outside the range of {} at the station {station}; \
+                 hand over to another class, or have an admin change `range`",
+                user.name
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Failure::refused(Disposition::NotPermitted, message))
     }
 
     /// Follows new tables, and ends whatever was begun under a right that they have taken away.

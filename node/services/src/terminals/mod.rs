@@ -12,7 +12,7 @@ use std::{
     collections::BTreeMap,
     net::IpAddr,
     sync::{Arc, Mutex},
-    time::{Duration, UNIX_EPOCH},
+    time::{Duration, Instant, UNIX_EPOCH},
 };
 
 use tokio::{
@@ -40,6 +40,7 @@ pub(crate) struct Terminals {
     state: Mutex<(Gateway, BTreeMap<Party, watch::Sender<()>>)>,
     /// Rings at every change, for whoever waits for the gateway as a whole.
     changed: watch::Sender<()>,
+    started: Instant,
 }
 
 /// A station's or a file's place in the gateway, which it leaves when this is dropped.
@@ -86,13 +87,15 @@ impl Terminals {
             context: context.clone(),
             state: Mutex::new((gateway, BTreeMap::new())),
             changed: watch::Sender::new(()),
+            started: Instant::now(),
         }
     }
 
     /// Takes one turn at the gateway.
     fn with<T>(&self, turn: impl FnOnce(&mut Gateway) -> T) -> T {
         let (gateway, bells) = &mut *lock(&self.state);
-        gateway.set_clock(UNIX_EPOCH.elapsed().unwrap_or_default());
+        gateway.set_clock(self.started.elapsed());
+        gateway.set_date(UNIX_EPOCH.elapsed().unwrap_or_default());
         let result = turn(gateway);
         for party in std::mem::take(&mut gateway.woken) {
             bells

@@ -1,21 +1,26 @@
 //! Handing one end of a live connection to another process.
 //!
 //! The node of the end that stays does the work. It offers the connection anew, in its own
-//! process's name and with its rights, and replays to the taker what was not acknowledged.
+//! process's name and with its rights, and replays to the taker what was not acknowledged. If
+//! that end is a terminal's, the taker must be a class that its user could have chosen there.
 
 use trunkline_proto::{
-    name::Address,
+    Headers, message_size,
+    name::{Address, STATION_HEADERS},
     v1::{self as api, Disposition, Failure, signal::Kind},
 };
 
 use super::EndId;
 use crate::{
     Right, Switch,
-    origin::{OpId, Purpose, bad_address},
+    origin::{OpId, Purpose, Target, bad_address},
     peer::NodeIx,
 };
 
 const GREETING_BYTES: usize = 64 << 10;
+
+/// More than a gateway's headers ever hold. An end keeps no longer one, since they take memory.
+const STATION_HEADER_BYTES: usize = 256;
 
 /// Well above the blocks and acknowledgements that two windows allow. The next is illegal.
 const DEFERRED_SIGNALS: usize = 1024;
@@ -35,6 +40,24 @@ impl Rebinding {
 }
 
 impl Switch {
+    pub(crate) fn keep_station_headers(&mut self, id: EndId, offered: &Headers) {
+        let short = |(_, value): &(&String, &String)| value.len() <= STATION_HEADER_BYTES;
+        let found = STATION_HEADERS.iter().filter_map(|key| offered.get_key_value(*key));
+        let kept = found.filter(short).map(|(key, value)| (key.clone(), value.clone()));
+        self.connection_end(id).station_headers = kept.collect();
+    }
+
+    /// Who may be offered the other end of this one.
+    fn resolve_taker(&mut self, id: EndId, to: &str) -> Result<Target, Failure> {
+        let session = self.connections.ends[&id].session;
+        let target = self.resolve(session, to)?;
+        let [station_header, ..] = STATION_HEADERS;
+        if let Some(station) = self.connections.ends[&id].station_headers.get(station_header) {
+            self.check_station(session, station, self.class_name(&target))?;
+        }
+        Ok(target)
+    }
+
     /// An end's own process asks to give it away.
     pub(super) fn ask_hand_over(
         &mut self,
@@ -66,7 +89,7 @@ impl Switch {
                 "the connection is closing, broken or being handed over; settle that first";
             Err(Failure::refused(Disposition::TransmissionError, message))
         } else {
-            self.resolve(session, &request.to)
+            self.resolve_taker(id, &request.to)
         };
         let target = match target {
             Ok(target) => target,
@@ -80,7 +103,9 @@ impl Switch {
             target,
             request.timeout_ms,
         );
-        (op.size, op.body) = (request.body.len(), request.body);
+        op.headers = self.connections.ends[&id].station_headers.clone();
+        op.size = message_size(&request.body, &op.headers);
+        op.body = request.body;
         let op = self.begin(op);
 
         let end = self.connection_end(id);

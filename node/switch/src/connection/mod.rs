@@ -15,6 +15,7 @@ use std::{
 
 use rustc_hash::FxHashMap;
 use trunkline_proto::{
+    Headers,
     peer::{self as wire, frame::Kind},
     v1::{self as api, Delivered, Disposition, Failure, node_frame, signal},
 };
@@ -46,6 +47,8 @@ pub(crate) struct End {
     terms: api::Terms,
     /// Its process asked for the connection, and so needs the right to call the other's class.
     dialled: bool,
+    /// What its offer said of a terminal. Each process that takes the other end is told the same.
+    station_headers: Headers,
     /// The other end and its process's name, once the connection is open.
     far: Option<(NodeIx, EndId)>,
     peer: String,

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use trunkline_proto::{
+    Headers,
     peer::{self as wire, frame::Kind},
     v1::{self as api, ConnectionType, Disposition, Failure, node_frame, signal},
 };
@@ -88,6 +89,7 @@ impl Switch {
             id,
             terms,
             dialled: false,
+            station_headers: Headers::new(),
             far: None,
             peer: String::new(),
             rendezvous: None,

@@ -38,13 +38,10 @@ impl Application {
 
 impl Gateway {
     pub(super) fn check_program(&self, id: Id, class: &str) -> Result<(), (u8, &'static str)> {
-        let is_barred = self.stations[&id]
-            .row
-            .as_ref()
-            .is_some_and(|row| row.mandatory && row.application != class);
+        let suits = trunkline_switch::suits_station(self.stations[&id].row.as_ref(), class);
         match self.check_access(id, class, self.tables.class(class).and_then(|row| row.level), 65) {
             Err(64) => Err((64, "SIGN ON FIRST, WITH @SGN")),
-            Ok(()) if !is_barred && !name::is_built_in(class) => Ok(()),
+            Ok(()) if suits => Ok(()),
             _ => Err((65, FORBIDDEN)),
         }
     }

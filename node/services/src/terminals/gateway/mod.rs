@@ -135,6 +135,8 @@ pub(super) struct Gateway {
     tables: Arc<Tables>,
     /// Since 1970.
     now: Duration,
+    /// The time of day that users are shown.
+    date: Duration,
     stations: BTreeMap<Id, Station>,
     files: BTreeMap<u32, File>,
     approvals: BTreeMap<u64, Approval>,
@@ -157,6 +159,7 @@ impl Gateway {
     ) -> Self {
         let (now, stations, files, approvals, woken, notes, totals) = Default::default();
         Self {
+            date: Duration::ZERO,
             node: node.into(),
             is_insecure,
             most_stations,
@@ -456,6 +459,11 @@ impl Gateway {
         self.close_forbidden_files();
     }
 
+    pub(super) fn set_date(&mut self, since_epoch: Duration) {
+        self.date = since_epoch;
+    }
+
+    /// `now` only measures waits, so it must not jump when the machine's clock is set.
     pub(super) fn set_clock(&mut self, now: Duration) {
         self.now = now;
     }
@@ -573,13 +581,13 @@ impl Station {
 
     fn headers(&self) -> Headers {
         let all = &self.device.settings;
-        let facts = [
-            ("station", self.name.clone()),
-            ("station-number", self.number.to_string()),
-            ("terminal-type", all.terminal_type().into()),
-            ("width", all.width().to_string()),
-            ("length", all.length().to_string()),
+        let values = [
+            self.name.clone(),
+            self.number.to_string(),
+            all.terminal_type().into(),
+            all.width().to_string(),
+            all.length().to_string(),
         ];
-        facts.into_iter().map(|(key, value)| (format!("trunkline-{key}"), value)).collect()
+        trunkline_proto::name::STATION_HEADERS.map(String::from).into_iter().zip(values).collect()
     }
 }

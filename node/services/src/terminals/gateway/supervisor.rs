@@ -198,7 +198,7 @@ impl Gateway {
     }
 
     fn time(&self) -> impl std::fmt::Display + use<> {
-        humantime::format_rfc3339_seconds(UNIX_EPOCH + self.now)
+        humantime::format_rfc3339_seconds(UNIX_EPOCH + self.date)
     }
 
     pub(super) fn is_exempt(&self, id: Id) -> bool {
@@ -214,10 +214,7 @@ impl Gateway {
         code: u8,
     ) -> Result<(), u8> {
         let (station, user) = (&self.stations[&id], self.acting(id).ok_or(64)?);
-        let range =
-            station.row.as_ref().filter(|row| row.exempt).map_or(user.range, |row| row.range);
-        let in_range =
-            range.zip(level).is_none_or(|(range, level)| (range.low..=range.high).contains(&level));
+        let in_range = trunkline_switch::is_in_range(&user, station.row.as_ref(), level);
         match trunkline_switch::check(&user, Right::Call(class)).is_ok() && in_range {
             true => Ok(()),
             false if station.user.is_none() && !self.is_exempt(id) => Err(64),
