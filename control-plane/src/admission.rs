@@ -6,7 +6,10 @@ use std::{collections::BTreeSet, time::Duration};
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Code;
-use trunkline_proto::peer::{Envelope, JoinRequest, JoinResponse};
+use trunkline_proto::{
+    level::{FIRST_LEVEL, Feature},
+    peer::{Envelope, JoinRequest, JoinResponse},
+};
 
 use crate::{
     Error,
@@ -99,11 +102,12 @@ async fn attempt(shared: &Shared) -> Result<(String, u64), Setback> {
 fn request(shared: &Shared) -> JoinRequest {
     let me = shared.member.clone();
     JoinRequest {
-        version: peer::VERSION,
+        version: FIRST_LEVEL,
         name: me.name,
         directory_id: me.directory_id,
         addresses: me.addresses,
         platform: me.platform,
+        level: me.level,
         ..JoinRequest::default()
     }
 }
@@ -192,6 +196,9 @@ async fn try_to_settle(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
         tracing::error!("cannot register this node's addresses: {}", refusal.message);
     }
     let tables = shared.tables();
+    if tables.nodes.len() == 1 && tables.allows(Feature::INCARNATION_BASE) {
+        shared.write(Kind::Ordinary, Action::rebase()).await?;
+    }
     let voters = || tables.nodes.iter().filter(|node| node.voter);
     let own = tables.nodes.iter().find(|node| node.raft_id == sender(me));
     if voters().count() < VOTERS && own.is_some_and(|node| !node.voter && !node.demoted) {

@@ -1,7 +1,8 @@
 //! Backups, written and read as streams.
 //!
 //! A backup is a run of parts, each sealed and preceded by its length in four bytes: the tables,
-//! the journal's parts, and last their count, by which a file that was cut short is noticed.
+//! the journal's parts, and last their count, by which a file that was cut short is noticed. Each
+//! is sealed with the level of its cluster as its format.
 
 use std::path::Path;
 
@@ -19,25 +20,26 @@ const END: u8 = b'E';
 /// Well below the size that gRPC clients take by default.
 const PIECE_BYTES: usize = 1 << 20;
 
-fn part(kind: u8, payload: &[u8]) -> Bytes {
-    let sealed = sealed::seal(&[&[kind], payload].concat());
+fn part(format: u32, kind: u8, payload: &[u8]) -> Bytes {
+    let sealed = sealed::seal_as(format, &[&[kind], payload].concat());
     [&(sealed.len() as u32).to_be_bytes()[..], &sealed].concat().into()
 }
 
 /// The pieces of a backup.
 pub(crate) fn write(
+    format: u32,
     tables: &[u8],
     journal: Export,
 ) -> impl Stream<Item = Result<Bytes, Status>> + use<> {
-    let rest = stream::unfold(Some((journal, 0u64)), async |state| {
+    let rest = stream::unfold(Some((journal, 0u64)), move |state| async move {
         let (mut journal, count) = state?;
         Some(match journal.next().await {
-            Ok(Some(next)) => (Ok(part(JOURNAL, &next)), Some((journal, count + 1))),
-            Ok(None) => (Ok(part(END, &count.to_be_bytes())), None),
+            Ok(Some(next)) => (Ok(part(format, JOURNAL, &next)), Some((journal, count + 1))),
+            Ok(None) => (Ok(part(format, END, &count.to_be_bytes())), None),
             Err(error) => (Err(Status::internal(error.to_string())), None),
         })
     });
-    stream::iter([Ok(part(TABLES, tables))]).chain(rest).flat_map(|part| {
+    stream::iter([Ok(part(format, TABLES, tables))]).chain(rest).flat_map(|part| {
         stream::iter(match part {
             Ok(part) => part.chunks(PIECE_BYTES).map(|piece| Ok(part.slice_ref(piece))).collect(),
             Err(status) => vec![Err(status)],
@@ -45,7 +47,7 @@ pub(crate) fn write(
     })
 }
 
-pub(crate) fn damaged() -> Refusal {
+fn damaged() -> Refusal {
     Refusal::new("", "it is not a backup, or is damaged; give a file that `trunkline backup` wrote")
 }
 
@@ -54,12 +56,14 @@ pub(crate) struct Reader<S> {
     pieces: S,
     buffer: BytesMut,
     count: u64,
+    /// The level that a cluster needs in order to take the backup.
+    pub(crate) format: u32,
 }
 
 impl<S: Stream<Item = Bytes> + Unpin> Reader<S> {
     /// The reader of the rest, and the tables.
     pub(crate) async fn begin(pieces: S) -> Result<(Self, Bytes), Refusal> {
-        let mut reader = Self { pieces, buffer: BytesMut::new(), count: 0 };
+        let mut reader = Self { pieces, buffer: BytesMut::new(), count: 0, format: 0 };
         match reader.part().await? {
             (TABLES, tables) => Ok((reader, tables)),
             _ => Err(damaged()),
@@ -95,8 +99,11 @@ impl<S: Stream<Item = Bytes> + Unpin> Reader<S> {
         let length = length.ok_or_else(damaged)?;
         self.fill(length).await?;
         let sealed = self.buffer.split_to(length).freeze();
-        match sealed::unseal(Path::new("the backup"), &sealed) {
-            Ok([kind, payload @ ..]) => Ok((*kind, sealed.slice_ref(payload))),
+        match sealed::unseal_with_format(Path::new("the backup"), &sealed) {
+            Ok((format, [kind, payload @ ..])) => {
+                self.format = format;
+                Ok((*kind, sealed.slice_ref(payload)))
+            }
             Err(newer @ Error::NewerFormat { .. }) => Err(Refusal::new("", newer.to_string())),
             _ => Err(damaged()),
         }
@@ -129,8 +136,8 @@ mod tests {
             (piece, at, damage) in (1..40usize, any::<Index>(), 0..5),
         ) {
             let kinds = [TABLES].into_iter().chain([JOURNAL; 3]);
-            let mut parts: Vec<_> = kinds.zip(&payloads).map(|(kind, payload)| part(kind, payload)).collect();
-            parts.push(part(END, &(payloads.len() as u64 - 1).to_be_bytes()));
+            let mut parts: Vec<_> = kinds.zip(&payloads).map(|(kind, payload)| part(1, kind, payload)).collect();
+            parts.push(part(1, END, &(payloads.len() as u64 - 1).to_be_bytes()));
             if damage == 1 {
                 parts.remove(at.index(parts.len()));
             }

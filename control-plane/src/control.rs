@@ -11,6 +11,7 @@ use futures_util::{
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 use trunkline_proto::{
+    level::Feature,
     name,
     peer::Envelope,
     v1::{
@@ -26,6 +27,7 @@ use crate::{
     disk::room,
     group::Kind,
     journal::archive::{Export, Import},
+    level,
     membership::{self, Setback},
     shared::Shared,
     tables::{
@@ -81,7 +83,8 @@ impl Control {
         if let Some(lack) = room::lack(&node, &self.0.data, room::FOR_TABLES).await {
             return Err(Failure::refused(Disposition::LimitReached, lack).into());
         }
-        let command = compute(move || action.into_command_of(&caller.user, &node)).await?;
+        let now = self.0.clock.unix_ms();
+        let command = compute(move || action.into_command_of(&caller.user, &node, now)).await?;
         let receipt = self.0.group.write(Kind::Ordinary, command).await;
         self.confirmed(receipt.map_err(|failure| self.0.no_quorum(failure))?).await
     }
@@ -198,7 +201,9 @@ impl ControlService for Control {
         let export =
             Export::begin(journal).await.map_err(|error| Status::internal(error.to_string()))?;
         let revision = view.tables.revision;
-        let pieces = crate::backup::write(&compute(move || backup::write(&view)).await?, export);
+        let format = view.tables.cluster_level().max(export.format);
+        let tables = compute(move || backup::write(&view)).await?;
+        let pieces = crate::backup::write(format, &tables, export);
         Ok(Response::new(
             pieces.map_ok(move |backup| api::BackupResponse { backup, revision }).boxed(),
         ))
@@ -217,6 +222,8 @@ impl ControlService for Control {
         let (reader, saved) =
             Reader::begin(stream::iter([backup]).chain(rest)).await.map_err(refused)?;
         let view = self.latest().await?;
+        let feature = Feature { level: reader.format, name: "restoring this backup" };
+        level::require(&self.0, feature).await.map_err(refused)?;
         let mut restoration =
             compute(move || backup::read(&view, &saved)).await?.map_err(refused)?;
         (restoration.request.request_id, restoration.request.author) = (request_id, author);
@@ -247,7 +254,7 @@ impl ControlService for Control {
         let caller = Caller::of(&request);
         let api::CreateTokenRequest { user, lifetime_ms, label, author } = request.into_inner();
         check_length("label", &label, LABEL_BYTES)?;
-        let (user, now) = (checked_name("user", &user)?, trunkline_proto::unix_ms());
+        let (user, now) = (checked_name("user", &user)?, self.0.clock.unix_ms());
         let expires_unix_ms = if lifetime_ms == 0 { 0 } else { now.saturating_add(lifetime_ms) };
         let token =
             api::Token { id: String::new(), user, label, created_unix_ms: now, expires_unix_ms };

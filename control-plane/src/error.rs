@@ -56,6 +56,12 @@ pub enum Error {
          release of Trunkline"
     )]
     NewerFormat { path: PathBuf, found: u32, known: u32 },
+    /// A later release wrote a command, a field or a level.
+    #[error(
+        "{0} holds something that this release does not know, and would lose; run a newer release \
+         of Trunkline"
+    )]
+    Unknown(String),
     /// Something that was stored is lost or altered.
     #[error(
         "{path:?} is damaged: {cause}; no other node is known to repair it from, so start with an \

@@ -9,22 +9,26 @@
 //!
 //! Inside, `group` runs Raft for any state machine, `tables` and `journal` are the machines, `peer`
 //! carries Raft between nodes, `admission` gets a node into a cluster, `membership` changes who is in it,
-//! `repair` replaces damaged files, and `control` is the public service.
+//! `repair` replaces damaged files, and `control` is the public service. `roll_call` asks the
+//! members how they are, `level` raises the cluster's level by that, and `clock` agrees on the time.
 //!
 //! This crate is a part of the `trunkline` command: its Rust interface may change in any release.
 
 mod admission;
 mod backup;
+mod clock;
 mod control;
 mod disk;
 mod error;
 mod group;
 mod journal;
+mod level;
 mod membership;
 mod peer;
 mod plane;
 mod recovery;
 mod repair;
+mod roll_call;
 mod shared;
 mod tables;
 mod tasks;
@@ -35,6 +39,9 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
+use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
+
+pub use clock::Clock;
 pub use error::Error;
 pub use group::RaftStats;
 pub use journal::{Attempt, Courier, Ending, Journal, Room, Round, Storage};
@@ -69,6 +76,8 @@ pub struct Config {
     pub dialer: Dialer,
     /// How many entries of the log lie between snapshots.
     pub snapshot_every: u64,
+    /// The highest level that this node says it supports, and so lets its cluster rise to.
+    pub max_level: u32,
 }
 
 impl Config {
@@ -87,6 +96,11 @@ impl Config {
         }
         if self.snapshot_every == 0 {
             return Err(Error::Config("snapshots cannot be 0 entries apart; use 1 or more".into()));
+        }
+        if !(FIRST_LEVEL..=LEVEL).contains(&self.max_level) {
+            let cure =
+                format!("this release has levels {FIRST_LEVEL} to {LEVEL}; give one of those");
+            return Err(Error::Config(format!("--max-level: {cure}")));
         }
         Ok(self)
     }
@@ -110,7 +124,7 @@ impl Caller {
 pub struct Identity {
     /// The random id that the cluster got when it was founded.
     pub cluster_id: String,
-    /// Never repeats for a node's name: its Raft id times a million, plus its count of starts.
+    /// Never repeats for a node's name, not even in a cluster that is restored from a backup.
     pub incarnation: u64,
 }
 

@@ -67,7 +67,7 @@ pub(crate) async fn change(
     {
         transfer_among(shared, "", &reseating.live).await?;
     }
-    let command = Action::Reseat(reseating).into_command_of(user, &shared.member.name);
+    let command = shared.command(user, Action::Reseat(reseating));
     let everyone: Vec<_> = shared.tables().nodes.iter().map(|node| node.raft_id).collect();
     let receipt = shared.group.write(Kind::Membership, command).await?;
     // The operator may stop a node as soon as this returns.

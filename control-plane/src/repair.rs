@@ -10,13 +10,16 @@ use tokio::{
     sync::watch,
     time::{Instant, sleep},
 };
-use trunkline_proto::peer::JoinRequest;
+use trunkline_proto::{
+    level::{FIRST_LEVEL, LEVEL},
+    peer::JoinRequest,
+};
 
 use crate::{
     Config, Error,
     admission::{self, REMIND_EVERY, RETRY, Setback},
     disk::{Directory, Repair, Stamp},
-    peer::{self, Peers},
+    peer::Peers,
     plane::blocking,
     tables::View,
 };
@@ -60,13 +63,15 @@ pub(crate) async fn mend(mut directory: Directory, config: &Config) -> Result<Di
 async fn rejoin(stamp: &Stamp, directory_id: &str, config: &Config) -> Result<u64, Error> {
     let peers = Arc::new(Peers::new(config.dialer.clone(), watch::channel(View::default()).1));
     let request = JoinRequest {
-        version: peer::VERSION,
+        version: FIRST_LEVEL,
         name: stamp.name.clone(),
         directory_id: directory_id.into(),
         addresses: config.nads.clone(),
         platform: crate::platform(),
         cluster_id: stamp.cluster_id.clone(),
         replaces: stamp.raft_id,
+        // It was a member, so --max-level must not keep it out.
+        level: LEVEL,
     };
     let addresses: BTreeSet<_> = stamp.peers.iter().chain(&config.join).collect();
     let mut remind_at = Instant::now() + REMIND_EVERY / 5;

@@ -13,7 +13,7 @@ use trunkline_proto::{
 };
 
 use crate::{
-    Journal,
+    Clock, Journal,
     group::{Event, Group, Kind, NoQuorum},
     peer::Peers,
     tables::{Action, Member, Receipt, TableMachine, View},
@@ -37,6 +37,7 @@ pub(crate) struct Shared {
     /// Changes only after the listeners of `on_tables` have seen the change.
     pub(crate) view: watch::Receiver<View>,
     pub(crate) peers: Arc<Peers>,
+    pub(crate) clock: Arc<Clock>,
     pub(crate) tasks: Tasks,
 }
 
@@ -76,6 +77,16 @@ impl Shared {
 
     /// Proposes an action in this node's name, and returns once it is applied here.
     pub(crate) async fn write(&self, kind: Kind, action: Action) -> Result<Receipt, NoQuorum> {
-        self.group.write(kind, action.into_command(&self.member.name)).await
+        self.group.write(kind, self.command("", action)).await
+    }
+
+    /// The command that this node proposes now, for a user.
+    pub(crate) fn command(&self, user: &str, action: Action) -> Vec<u8> {
+        action.into_command_of(user, &self.member.name, self.clock.unix_ms())
+    }
+
+    /// The highest level that this node says it supports. No setting takes back one that is reached.
+    pub(crate) fn level(&self) -> u32 {
+        self.member.level.max(self.tables().cluster_level())
     }
 }

@@ -4,7 +4,7 @@ kind: Kustomization
 resources: [nodes.yaml, workers.yaml]
 images:
   # Name the image that you have built from ../Dockerfile, in your registry.
-  - {name: trunkline, newName: trunkline, newTag: 0.1.0}
+  - {name: trunkline, newName: trunkline, newTag: 0.1.1}
 secretGenerator:
   - {name: trunkline-key, files: [cluster.key]}
 configMapGenerator:

@@ -81,6 +81,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         nads: advertised,
         dialer: Arc::new(move |address| dialling.dial(address)),
         snapshot_every: settings.snapshot_every,
+        max_level: settings.max_level,
     });
     let plane = tokio::select! {
         plane = opening => plane?,

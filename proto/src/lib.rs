@@ -7,6 +7,8 @@ mod bounded;
 mod codec;
 mod failure;
 mod histogram;
+#[doc(hidden)]
+pub mod level;
 pub mod name;
 mod parcel;
 mod rows;

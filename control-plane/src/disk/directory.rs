@@ -18,8 +18,9 @@ use std::{
 };
 
 use prost::Message;
+use trunkline_proto::level::FIRST_LEVEL;
 
-use super::sealed;
+use super::{known, sealed};
 use crate::Error;
 
 const STAMP: &str = "identity";
@@ -32,8 +33,8 @@ const ASIDE: &str = "damaged";
 /// What may lie in a directory that counts as empty.
 const HARMLESS: [&str; 2] = ["identity.spare.new", "lost+found"];
 
-/// An incarnation is the Raft id times this, plus the count of starts.
-const STARTS_PER_ID: u64 = 1_000_000;
+/// An incarnation is the cluster's base, plus the Raft id times this, plus the count of starts.
+pub(crate) const STARTS_PER_ID: u64 = 1_000_000;
 
 /// Whose directory this is.
 #[derive(Clone, PartialEq, Message)]
@@ -167,10 +168,10 @@ impl Directory {
     }
 
     /// Takes an incarnation that this node has never had.
-    pub(crate) fn next_incarnation(&mut self, ancestors: u64) -> Result<u64, Error> {
+    pub(crate) fn next_incarnation(&mut self, base: u64, ancestors: u64) -> Result<u64, Error> {
         let (starts, ancestors) = (self.stamp.starts + 1, self.stamp.ancestors.max(ancestors));
         let first = self.stamp.raft_id.saturating_add(ancestors).checked_mul(STARTS_PER_ID);
-        let incarnation = first.and_then(|first| first.checked_add(starts));
+        let incarnation = first.and_then(|first| first.checked_add(base)?.checked_add(starts));
         let incarnation = incarnation.filter(|_| starts < STARTS_PER_ID);
         let incarnation = incarnation.ok_or(Error::TooManyStarts(self.stamp.starts))?;
         self.store(Stamp { starts, ancestors, ..self.stamp.clone() })?;
@@ -180,7 +181,7 @@ impl Directory {
     fn store(&mut self, stamp: Stamp) -> Result<(), Error> {
         // The spare goes first, so that it is never the older.
         for name in [SPARE, STAMP] {
-            sealed::write(&self.path.join(name), &stamp.encode_to_vec())?;
+            sealed::write(&self.path.join(name), FIRST_LEVEL, &stamp.encode_to_vec())?;
         }
         self.stamp = stamp;
         Ok(())
@@ -191,8 +192,8 @@ impl Directory {
 fn read_stamp(directory: &Path) -> Result<(Stamp, bool), Error> {
     let read = |name| {
         let path = directory.join(name);
-        let stamp = sealed::read(&path)?.map(|bytes| Stamp::decode(&bytes[..]));
-        stamp.transpose().map_err(|error| Error::damaged(&path, error))
+        let stamp = sealed::read(&path)?;
+        stamp.map(|(_, bytes)| known::decode::<Stamp>(&bytes[..], &format!("{path:?}"))).transpose()
     };
     match (read(STAMP), read(SPARE)) {
         (Ok(Some(stamp)), Ok(Some(_))) => return Ok((stamp, true)),
@@ -232,12 +233,12 @@ mod tests {
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o700);
         assert_eq!(Directory::open(&path, "n1", true).err(), Some(Error::Locked(path.clone())));
         directory.record_cluster("c".into(), 3).unwrap();
-        assert_eq!(directory.next_incarnation(0), Ok(3_000_001));
+        assert_eq!(directory.next_incarnation(0, 0), Ok(3_000_001));
         drop(directory);
 
         let other = Error::OtherNode { path: path.clone(), owner: "n1".into() };
         assert_eq!(Directory::open(&path, "n2", true).err(), Some(other));
-        let next = |ancestors| Directory::open(&path, "n1", false)?.next_incarnation(ancestors);
+        let next = |ancestors| Directory::open(&path, "n1", false)?.next_incarnation(0, ancestors);
         assert_eq!([next(0), next(7), next(0)], [Ok(3_000_002), Ok(10_000_003), Ok(10_000_004)]);
     }
 
@@ -255,7 +256,7 @@ mod tests {
         let temp = tempfile::tempdir().unwrap();
         let mut directory = Directory::open(temp.path(), "n1", true).unwrap();
         directory.stamp = Stamp { raft_id: 1, starts: 999_998, ..directory.stamp.clone() };
-        assert_eq!(directory.next_incarnation(0), Ok(1_999_999));
-        assert_eq!(directory.next_incarnation(0), Err(Error::TooManyStarts(999_999)));
+        assert_eq!(directory.next_incarnation(0, 0), Ok(1_999_999));
+        assert_eq!(directory.next_incarnation(0, 0), Err(Error::TooManyStarts(999_999)));
     }
 }

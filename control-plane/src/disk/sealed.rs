@@ -1,6 +1,7 @@
 //! Files that are whole or refused: versioned, checksummed, synced, and renamed into place.
 //!
-//! The layout is the magic, the format and a CRC-32 (both big-endian), then the payload.
+//! The layout is the magic, the format and a CRC-32 (both big-endian), then the payload. The format
+//! is the level that a reader must support.
 
 use std::{
     fs::{self, File},
@@ -9,10 +10,9 @@ use std::{
     path::Path,
 };
 
-use crate::Error;
+use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
 
-/// The version of everything in a data directory.
-pub(crate) const FORMAT: u32 = 1;
+use crate::Error;
 
 const MAGIC: &[u8; 8] = b"TRUNKLN\n";
 
@@ -24,16 +24,24 @@ fn checksum(format: u32, payload: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-fn seal_as(format: u32, payload: &[u8]) -> Vec<u8> {
+pub(crate) fn seal_as(format: u32, payload: &[u8]) -> Vec<u8> {
     [MAGIC, &format.to_be_bytes()[..], &checksum(format, payload).to_be_bytes(), payload].concat()
 }
 
+/// Seals what every release can read.
 pub(crate) fn seal(payload: &[u8]) -> Vec<u8> {
-    seal_as(FORMAT, payload)
+    seal_as(FIRST_LEVEL, payload)
 }
 
 /// The payload of what `seal` made. `path` names it in errors.
 pub(crate) fn unseal<'a>(path: &Path, bytes: &'a [u8]) -> Result<&'a [u8], Error> {
+    unseal_with_format(path, bytes).map(|(_, payload)| payload)
+}
+
+pub(crate) fn unseal_with_format<'a>(
+    path: &Path,
+    bytes: &'a [u8],
+) -> Result<(u32, &'a [u8]), Error> {
     let parts = || {
         let (format, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
         let (sum, payload) = rest.split_first_chunk()?;
@@ -41,27 +49,29 @@ pub(crate) fn unseal<'a>(path: &Path, bytes: &'a [u8]) -> Result<&'a [u8], Error
         (u32::from_be_bytes(*sum) == checksum(format, payload)).then_some((format, payload))
     };
     match parts() {
-        Some((FORMAT, payload)) => Ok(payload),
-        Some((found, _)) => Err(Error::NewerFormat { path: path.into(), found, known: FORMAT }),
+        Some((format @ ..=LEVEL, payload)) => Ok((format, payload)),
+        Some((found, _)) => Err(Error::NewerFormat { path: path.into(), found, known: LEVEL }),
         None => Err(Error::damaged(path, "its checksum is wrong")),
     }
 }
 
-/// The file's payload, if there is such a file.
-pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>, Error> {
+/// The file's format and payload, if there is such a file.
+pub(crate) fn read(path: &Path) -> Result<Option<(u32, Vec<u8>)>, Error> {
     match fs::read(path) {
-        Ok(bytes) => Ok(Some(unseal(path, &bytes)?.to_vec())),
+        Ok(bytes) => {
+            unseal_with_format(path, &bytes).map(|(format, payload)| Some((format, payload.into())))
+        }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(Error::disk(path, error)),
     }
 }
 
 /// Replaces the file. After a crash or a power loss it is the old one or the new one.
-pub(crate) fn write(path: &Path, payload: &[u8]) -> Result<(), Error> {
+pub(crate) fn write(path: &Path, format: u32, payload: &[u8]) -> Result<(), Error> {
     let replace = || {
         let draft = path.with_added_extension("new");
         let mut file = private().truncate(true).open(&draft)?;
-        file.write_all(&seal(payload))?;
+        file.write_all(&seal_as(format, payload))?;
         file.sync_all()?;
         fs::rename(draft, path)?;
         sync_parent(path)

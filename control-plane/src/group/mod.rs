@@ -66,6 +66,9 @@ pub(crate) trait Machine: Send + 'static {
     /// Stores and publishes the state, now that all up to `index` is applied.
     fn commit(&mut self, index: u64) -> Result<(), Error>;
 
+    /// The level that a node must support in order to read the state.
+    fn format(&self) -> u32;
+
     /// The whole state.
     fn snapshot(&self) -> Vec<u8>;
 

@@ -12,6 +12,7 @@ use raft::{
     GetEntriesContext, RaftState, StorageError,
     eraftpb::{ConfChange, ConfState, Entry, EntryType, HardState, Snapshot},
 };
+use trunkline_proto::level::FIRST_LEVEL;
 
 use super::{
     Chores, Kind, Machine,
@@ -27,6 +28,9 @@ pub(crate) struct Replica<M> {
     snapshot_every: u64,
     /// Where the snapshot on disk was taken.
     snapshot_at: Position,
+    /// The format of the latest snapshot. A rise is stored at once, since it is what makes an
+    /// earlier release refuse the directory.
+    snapshot_format: u32,
     bytes_since_snapshot: usize,
     /// A snapshot that is being stored meanwhile.
     storing: Option<Storing>,
@@ -69,6 +73,7 @@ impl<M: Machine> Replica<M> {
                 snapshot_path,
                 snapshot_every,
                 snapshot_at: Position::default(),
+                snapshot_format: FIRST_LEVEL,
                 bytes_since_snapshot: 0,
                 storing: None,
             };
@@ -119,9 +124,11 @@ impl<M: Machine> Replica<M> {
     }
 
     /// The snapshot on disk. A log that was never cut needs none.
-    fn read_snapshot(&self) -> Result<Snapshot, Error> {
+    fn read_snapshot(&mut self) -> Result<Snapshot, Error> {
         let path = &self.snapshot_path;
-        let snapshot = Snapshot::parse_from_bytes(&sealed::read(path)?.unwrap_or_default());
+        let (format, bytes) = sealed::read(path)?.unwrap_or((FIRST_LEVEL, Vec::new()));
+        self.snapshot_format = format;
+        let snapshot = Snapshot::parse_from_bytes(&bytes);
         let snapshot = snapshot.map_err(|error| Error::damaged(path, error))?;
         if position(&snapshot).index < self.log.base().index {
             return Err(Error::damaged(path, "it is missing, or older than the log"));
@@ -176,6 +183,7 @@ impl<M: Machine> Replica<M> {
         if entries < self.snapshot_every
             && self.bytes_since_snapshot < M::SNAPSHOT_BYTES
             && !self.machine.wants_snapshot()
+            && self.machine.format() <= self.snapshot_format
         {
             return Ok(());
         }
@@ -184,10 +192,11 @@ impl<M: Machine> Replica<M> {
             self.store_snapshot(&snapshot)?;
             return self.log.compact(previous);
         };
-        let path = self.snapshot_path.clone();
-        let store = move || store(&path, &snapshot, Some(chores));
+        let (path, format) = (self.snapshot_path.clone(), self.machine.format());
+        let store = move || store(&path, format, &snapshot, Some(chores));
         let thread = thread::Builder::new().name("snapshot".into()).spawn(store);
         self.storing = Some(Storing(Some(thread.map_err(Error::internal)?)));
+        self.snapshot_format = format;
         self.bytes_since_snapshot = 0;
         Ok(())
     }
@@ -217,7 +226,9 @@ impl<M: Machine> Replica<M> {
 
     fn store_snapshot(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
         self.finish_storing()?;
-        self.snapshot_at = store(&self.snapshot_path, snapshot, self.machine.chores())?;
+        let format = self.machine.format();
+        self.snapshot_at = store(&self.snapshot_path, format, snapshot, self.machine.chores())?;
+        self.snapshot_format = format;
         self.bytes_since_snapshot = 0;
         Ok(())
     }
@@ -231,11 +242,12 @@ impl<M: Machine> Replica<M> {
 
 fn store(
     path: &Path,
+    format: u32,
     snapshot: &Snapshot,
     chores: Option<Box<dyn Chores>>,
 ) -> Result<Position, Error> {
     chores.iter().try_for_each(|chores| chores.before())?;
-    sealed::write(path, &snapshot.write_to_bytes().map_err(Error::internal)?)?;
+    sealed::write(path, format, &snapshot.write_to_bytes().map_err(Error::internal)?)?;
     chores.inspect(|chores| chores.after());
     Ok(position(snapshot))
 }

@@ -12,11 +12,13 @@ use super::{
     state::Receipt,
     transfer::CHUNK_BYTES,
 };
-use crate::{Error, membership::Setback, tables::Refusal};
+use crate::{Error, disk::known, membership::Setback, tables::Refusal};
 
 /// Reads the journal of one moment, as the steps that would restore it.
 pub(crate) struct Export {
     journal: Journal,
+    /// The level that a cluster needs in order to take it.
+    pub(crate) format: u32,
     todo: VecDeque<Todo>,
     _pin: std::sync::Arc<()>,
 }
@@ -29,8 +31,8 @@ enum Todo {
 impl Export {
     pub(crate) async fn begin(journal: &Journal) -> Result<Self, Error> {
         let pin = journal.0.store.pin.clone();
-        let queues =
-            journal.blocking(|journal| Ok(journal.0.store.state().image.queues.clone())).await?;
+        let image = journal.blocking(|journal| Ok(journal.0.store.state().image.clone())).await?;
+        let (format, queues) = (image.format(), image.queues);
         let mut todo = VecDeque::new();
         for (class, queue) in queues {
             let history = queue.history.spans().map(|span| (false, span));
@@ -44,7 +46,7 @@ impl Export {
                 span,
             }));
         }
-        Ok(Self { journal: journal.clone(), todo, _pin: pin })
+        Ok(Self { journal: journal.clone(), format, todo, _pin: pin })
     }
 
     pub(crate) async fn next(&mut self) -> Result<Option<Vec<u8>>, Error> {
@@ -88,11 +90,8 @@ impl Import {
     }
 
     pub(crate) async fn take(&mut self, part: Bytes) -> Result<(), Setback> {
-        let unknown = || {
-            Refusal::new("", "it holds something that this release does not know; run a newer one")
-        };
-        let Step { class, action, .. } =
-            Step::decode(part).map_err(|_| Setback::Refused(unknown()))?;
+        let refusal = |error: Error| Setback::Refused(Refusal::new("", error.to_string()));
+        let Step { class, action, .. } = known::decode(part, "the backup").map_err(refusal)?;
         let restore = self.restore;
         let action = match action {
             Some(Action::Stage(staging)) => {
@@ -113,7 +112,7 @@ impl Import {
                 Action::Stage(Staging { restore, ..staging })
             }
             Some(Action::Fill(filling)) => Action::Fill(Filling { restore, ..filling }),
-            _ => return Err(Setback::Refused(unknown())),
+            _ => return Err(refusal(Error::Unknown("the backup".into()))),
         };
         if self.restored.last() == Some(&class) { self.write(&class, action).await } else { Ok(()) }
     }

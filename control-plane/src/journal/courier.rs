@@ -12,7 +12,7 @@ use std::{
 
 use prost::Message;
 use trunkline_proto::{
-    MAX_AUDITED_BYTES, unix_ms,
+    MAX_AUDITED_BYTES,
     v1::{Answered, Class, Delivered, Disposition, Failure, JournalEntry},
 };
 
@@ -335,9 +335,10 @@ impl Courier {
 
     /// Has a held message tried again at its time, or lets go of it.
     fn schedule(&mut self, now: Instant, sequence: u64) {
+        let moment = self.journal.now();
         let retry_at = self.look(|queue| {
             let at = queue.troubles.get(&sequence).map_or(0, |trouble| trouble.retry_unix_ms);
-            queue.is_due(sequence).then_some(at.saturating_sub(unix_ms().max(queue.unix_ms)))
+            queue.is_due(sequence).then_some(at.saturating_sub(queue.time_at(moment)))
         });
         match retry_at {
             Some(left) => {

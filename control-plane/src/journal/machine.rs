@@ -10,16 +10,19 @@ use std::{
 use bytes::Bytes;
 use prost::Message;
 use tokio::sync::watch;
+use trunkline_proto::level::FIRST_LEVEL;
 
 use super::{
     Ending,
     files::{FileId, Folder},
-    records::{Command, Image, Reel},
+    records::{Command, Reel},
     state::{Receipt, State},
+    time::Stopwatch,
     transfer::CHUNK_BYTES,
 };
 use crate::{
     Error,
+    disk::known,
     group::{Chores, Machine},
     lock,
 };
@@ -30,6 +33,7 @@ pub(crate) struct Store {
     /// Held while the disk is written, so only threads that may block take it.
     state: Mutex<State>,
     pub(super) folder: Folder,
+    pub(super) stopwatch: Mutex<Stopwatch>,
     /// Rung for a class when it has something new.
     bells: Mutex<HashMap<String, watch::Sender<()>>>,
     /// The classes that have a queue.
@@ -53,6 +57,7 @@ impl Store {
 pub(crate) struct JournalMachine {
     pub(super) store: Arc<Store>,
     applied: u64,
+    format: u32,
     wants_snapshot: bool,
 }
 
@@ -63,13 +68,14 @@ impl JournalMachine {
         let store = Store {
             state: State::new(folder.clone()).into(),
             folder,
+            stopwatch: Stopwatch::new().into(),
             bells: Mutex::default(),
             classes: watch::Sender::default(),
             members: watch::Sender::default(),
             listener: OnceLock::new(),
             pin: Arc::default(),
         };
-        Ok(Self { store: store.into(), applied: 0, wants_snapshot: false })
+        Ok(Self { store: store.into(), applied: 0, format: FIRST_LEVEL, wants_snapshot: false })
     }
 
     /// Reads every record that the journal keeps.
@@ -111,7 +117,7 @@ impl Machine for JournalMachine {
     }
 
     fn apply(&mut self, command: &Bytes) -> Result<Receipts, Error> {
-        let command = Command::decode(command.clone()).map_err(Error::internal)?;
+        let command: Command = known::decode(command.clone(), "a command of the journal's")?;
         self.store.state().apply(command).map(Receipts)
     }
 
@@ -119,6 +125,10 @@ impl Machine for JournalMachine {
         let (store, mut state) = (&self.store, self.store.state());
         let news = std::mem::take(&mut state.news);
         (self.applied, self.wants_snapshot) = (index, !state.disk.dropped.is_empty());
+        self.format = state.image.format();
+        if let Some(steady_ms) = state.image.moment.and_then(|latest| latest.steady_ms) {
+            lock(&store.stopwatch).catch_up(steady_ms);
+        }
         publish(&store.members, &state.image.members);
         if news.everything {
             publish(&store.classes, &state.image.queues.keys().cloned().collect());
@@ -138,13 +148,17 @@ impl Machine for JournalMachine {
         Ok(())
     }
 
+    fn format(&self) -> u32 {
+        self.format
+    }
+
     fn snapshot(&self) -> Vec<u8> {
         self.store.state().image.encode_to_vec()
     }
 
     fn restore(&mut self, index: u64, snapshot: &[u8]) -> Result<(), Error> {
         self.applied = index;
-        self.store.state().restore(Image::decode(snapshot).map_err(Error::internal)?)
+        self.store.state().restore(known::decode(snapshot, "a snapshot of the journal")?)
     }
 
     fn chores(&mut self) -> Option<Box<dyn Chores>> {

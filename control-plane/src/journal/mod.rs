@@ -22,6 +22,7 @@ mod staging;
 mod state;
 #[cfg(test)]
 mod tests;
+mod time;
 pub(crate) mod transfer;
 mod writer;
 
@@ -36,21 +37,25 @@ use std::{
 use bytes::Bytes;
 use prost::Message;
 use tokio::sync::{mpsc, watch};
-use trunkline_proto::v1::{Class, JournalEntry};
+use trunkline_proto::{
+    level::Feature,
+    v1::{Class, JournalEntry},
+};
 
 pub use self::courier::{Attempt, Courier, Room, Round};
 use self::{
     files::{Chunk, Span},
     machine::Store,
-    records::{Action, Command, Policy, Postings, Seating, Step},
+    records::{Action, Command, Moment, Policy, Postings, Seating, Step},
     state::Receipt,
     writer::Write,
 };
 pub(crate) use self::{machine::JournalMachine, service::JournalService, writer::Writer};
 use crate::{
-    Error,
+    Clock, Error,
     disk::sealed,
     group::{Group, Inbox, NoQuorum, Replica},
+    lock,
     tables::View,
 };
 
@@ -62,6 +67,9 @@ const ENTRIES_PER_TABLES_ENTRY: u64 = 8;
 
 /// How often the leader looks for what retention can drop.
 const TIDY_EVERY: Duration = Duration::from_secs(1);
+
+/// An idle journal stores the steady time this often, so that a restart loses little of the count.
+const STORE_TIME_EVERY_MS: u64 = 60_000;
 
 /// What became of a message that was to be stored.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -98,6 +106,7 @@ struct Inner {
     /// This node's Raft id, once the driver runs.
     me: OnceLock<u64>,
     tables: watch::Receiver<View>,
+    clock: Arc<Clock>,
     /// Told of damage, which ends the node.
     failure: watch::Sender<Option<Error>>,
 }
@@ -128,11 +137,12 @@ impl Journal {
     pub(crate) fn new(
         replica: &Replica<JournalMachine>,
         tables: watch::Receiver<View>,
+        clock: Arc<Clock>,
         failure: watch::Sender<Option<Error>>,
     ) -> (Self, Inbox<JournalMachine>, Writer) {
         let ((group, inbox), (writes, writer)) = (Group::new(), Writer::new());
         let (store, me) = (replica.machine().store.clone(), OnceLock::new());
-        (Self(Inner { group, store, writes, me, tables, failure }.into()), inbox, writer)
+        (Self(Inner { group, store, writes, me, tables, clock, failure }.into()), inbox, writer)
     }
 
     pub(crate) fn group(&self) -> &Group<JournalMachine> {
@@ -226,8 +236,7 @@ impl Journal {
             loop {
                 _ = self.classes().wait_for(|classes| !classes.is_empty()).await;
                 tokio::time::sleep(TIDY_EVERY).await;
-                let steps = self.blocking(|journal| Ok(journal.untidy())).await.unwrap_or_default();
-                if !steps.is_empty() {
+                if let Ok(Some(steps)) = self.blocking(|journal| Ok(journal.untidy())).await {
                     _ = self.write(steps).await;
                 }
             }
@@ -238,17 +247,38 @@ impl Journal {
         }
     }
 
-    /// A step for each queue that has a new policy, or something to drop or forget.
-    fn untidy(&self) -> Vec<Step> {
-        let (state, now) = (self.0.store.state(), trunkline_proto::unix_ms());
+    /// If a command is due, a step for each queue that has a new policy, or something to drop or forget.
+    fn untidy(&self) -> Option<Vec<Step>> {
+        let (state, moment) = (self.0.store.state(), self.now());
         let steps = state.image.queues.iter().filter_map(|(class, queue)| {
-            let policy = self.policy(class).unwrap_or(queue.policy);
+            let (policy, now) = (self.policy(class).unwrap_or(queue.policy), queue.time_at(moment));
             let newest = state.ids.get(class).and_then(|ids| ids.newest());
             let forgets = newest.is_some_and(|id| id.unix_ms + policy.id_window_ms < now);
-            let due = policy != queue.policy || forgets || queue.expendable(now, 0) > 0;
+            // Its time stands still until it has had a command with the steady time.
+            let is_unwound = moment.steady_ms.is_some() && queue.lead_ms.is_none();
+            let due =
+                policy != queue.policy || forgets || is_unwound || queue.expendable(now, 0) > 0;
             due.then(|| Step { class: class.clone(), policy: Some(policy), action: None })
         });
-        steps.collect()
+        let steps: Vec<_> = steps.collect();
+        let stored = state.image.moment.and_then(|latest| latest.steady_ms).unwrap_or(0);
+        let is_stale = moment.steady_ms.is_some_and(|now| now >= stored + STORE_TIME_EVERY_MS);
+        let has_history = || state.image.queues.values().any(|queue| queue.bytes() > 0);
+        (!steps.is_empty() || (is_stale && has_history())).then_some(steps)
+    }
+
+    fn allows(&self, feature: Feature) -> bool {
+        self.0.tables.borrow().tables.allows(feature)
+    }
+
+    fn now(&self) -> Moment {
+        let steady_ms = self.allows(Feature::STEADY_TIME).then(|| self.count_time());
+        Moment { unix_ms: self.0.clock.unix_ms(), steady_ms }
+    }
+
+    /// The steady time. It counts only if this is called every few seconds.
+    pub(crate) fn count_time(&self) -> u64 {
+        lock(&self.0.store.stopwatch).steady_ms()
     }
 
     /// Follows the classes that have a queue.

@@ -7,6 +7,7 @@ use super::{
     courier::TROUBLES,
     files::Kind,
     records::{Policy, Queue},
+    time::date_of,
 };
 use crate::Error;
 
@@ -56,8 +57,8 @@ impl Journal {
                 }
                 (None, after) => {
                     let after = after.unwrap_or(0);
-                    let mark = history
-                        .last_mark(|mark| mark.after < after || mark.unix_ms < since_unix_ms);
+                    let since = queue.time_before(since_unix_ms);
+                    let mark = history.last_mark(|mark| mark.after < after || mark.unix_ms < since);
                     let skips = mark.map_or(last, |mark| mark.after) < after;
                     (mark.map_or(history.end, |mark| mark.offset), skips.then_some(after))
                 }
@@ -107,7 +108,10 @@ impl Journal {
             span.to = span.to.min(cursor.end);
         }
         let mut entries = Vec::new();
-        for record in self.read(span, REPLAY_BYTES).map_err(|error| error.to_string())?.records {
+        let corrections = self.with_queue(&cursor.class, |queue| queue.corrections.clone());
+        for mut record in self.read(span, REPLAY_BYTES).map_err(|error| error.to_string())?.records
+        {
+            record.unix_ms = date_of(&corrections, record.unix_ms);
             cursor.offset = record.end();
             let is_message = record.kind == Kind::Message;
             if cursor.skip_through.is_some() {
@@ -141,6 +145,7 @@ impl Journal {
             let Some(mut record) = record else { continue };
             // It would keep all that was read with it.
             record.entry = bytes::Bytes::copy_from_slice(&record.entry);
+            record.unix_ms = self.with_queue(&request.class, |queue| queue.date_of(record.unix_ms));
             bytes += record.entry.len();
             let (attempts, reasons, parked) = (trouble.attempts, trouble.reasons, trouble.parked);
             messages.push(api::Unfinished {
@@ -194,7 +199,8 @@ impl Journal {
         });
         if let Some(oldest) = oldest {
             let record = self.unless_dropped(oldest.span, oldest.read(&self.0.store.folder))?;
-            status.oldest_unix_ms = record.map_or(0, |record| record.unix_ms);
+            status.oldest_unix_ms = record
+                .map_or(0, |record| self.with_queue(&class, |queue| queue.date_of(record.unix_ms)));
         }
         Ok(status)
     }

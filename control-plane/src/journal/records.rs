@@ -18,8 +18,30 @@ pub(super) struct Command {
     pub(super) origin: u64,
     #[prost(message, required, tag = "4")]
     pub(super) serial: Serial,
+    /// When it was proposed, as in [`Moment`].
     #[prost(uint64, tag = "5")]
     pub(super) unix_ms: u64,
+    #[prost(uint64, optional, tag = "6")]
+    pub(super) steady_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct Moment {
+    /// By the calendar.
+    #[prost(uint64, tag = "1")]
+    pub(super) unix_ms: u64,
+    /// How long the cluster has run. It is absent below level 2.
+    #[prost(uint64, optional, tag = "2")]
+    pub(super) steady_ms: Option<u64>,
+}
+
+/// From one of a queue's times on, the calendar was this far ahead of it.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct Correction {
+    #[prost(uint64, tag = "1")]
+    pub(super) from_ms: u64,
+    #[prost(sint64, tag = "2")]
+    pub(super) offset_ms: i64,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -200,6 +222,9 @@ pub(super) struct Image {
     pub(super) restore: u64,
     #[prost(btree_map = "string, message", tag = "8")]
     pub(super) staged: BTreeMap<String, Staged>,
+    /// The latest of any command, from the first of level 2 on.
+    #[prost(message, optional, tag = "9")]
+    pub(super) moment: Option<Moment>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -242,7 +267,7 @@ pub(super) struct Queue {
     pub(super) remembered: u64,
     #[prost(message, required, tag = "7")]
     pub(super) policy: Policy,
-    /// The latest time of any of its commands.
+    /// Its own time, at its latest command. Every time in it, and in its files, is by this.
     #[prost(uint64, tag = "8")]
     pub(super) unix_ms: u64,
     #[prost(bool, tag = "9")]
@@ -254,6 +279,12 @@ pub(super) struct Queue {
     /// Counts the changes to its messages that did not come from the courier.
     #[prost(uint64, tag = "12")]
     pub(super) edits: u64,
+    /// How far its time is ahead of the steady time.
+    #[prost(sint64, optional, tag = "13")]
+    pub(super) lead_ms: Option<i64>,
+    /// Oldest first.
+    #[prost(message, repeated, tag = "14")]
+    pub(super) corrections: Vec<Correction>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -97,6 +97,8 @@ impl State {
         }
         for (class, Staged { mut goal, history, aside }) in staged {
             (goal.history.id, goal.aside.id) = (history.id, aside.id);
+            // The steady time of the backup's cluster says nothing here.
+            goal.lead_ms = None;
             goal.edits = self.image.queues.get(&class).map_or(0, |unused| unused.edits) + 1;
             self.ids.insert(class.clone(), goal.recall_ids(&self.disk.folder)?);
             self.image.queues.insert(class, goal);

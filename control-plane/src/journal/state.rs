@@ -5,13 +5,16 @@ use std::{
     ops::Range,
 };
 
-use trunkline_proto::v1::{ChangeQueueRequest, QueueAction};
+use trunkline_proto::{
+    level::{FIRST_LEVEL, Feature},
+    v1::{ChangeQueueRequest, QueueAction},
+};
 
 use super::{
     Ending, Storage,
     files::{Disk, FileId, Folder},
     ids::Ids,
-    records::{Action, Command, Image, PastChange, Queue, Reel, Seating, Step, Verdicts},
+    records::{Action, Command, Image, Moment, PastChange, Queue, Reel, Seating, Step, Verdicts},
 };
 use crate::Error;
 
@@ -67,6 +70,20 @@ impl Image {
         std::iter::successors(Some(class), next).take(self.queues.len() + 1)
     }
 
+    /// The level that a node must support in order to read it.
+    pub(super) fn format(&self) -> u32 {
+        if self.moment.is_some() { Feature::STEADY_TIME.level } else { FIRST_LEVEL }
+    }
+
+    /// The moment at which a command counts: its own, unless a later one has overtaken it.
+    fn advance(&mut self, proposed: Moment) -> Moment {
+        let latest = self.moment.and_then(|latest| latest.steady_ms);
+        if proposed.steady_ms.is_some() && proposed.steady_ms >= latest {
+            self.moment = Some(proposed);
+        }
+        self.moment.unwrap_or(proposed)
+    }
+
     fn seat(&mut self, Seating { raft_id, votes, revision, alone }: Seating) {
         let others_vote = self.members.iter().any(|(&id, &votes)| id != raft_id && votes);
         if alone {
@@ -111,7 +128,7 @@ impl State {
 
     /// Gives a receipt for each step; or none, if the command has been applied before.
     pub(super) fn apply(&mut self, command: Command) -> Result<Option<Vec<Receipt>>, Error> {
-        let Command { seating, steps, origin, serial, unix_ms } = command;
+        let Command { seating, steps, origin, serial, unix_ms, steady_ms } = command;
         if let Some(seating) = seating {
             self.image.seat(seating);
             return Ok(None);
@@ -121,7 +138,8 @@ impl State {
             return Ok(None);
         }
         self.image.serials.insert(origin, serial);
-        let receipts = steps.into_iter().map(|step| self.step(step, unix_ms));
+        let now = self.image.advance(Moment { unix_ms, steady_ms });
+        let receipts = steps.into_iter().map(|step| self.step(step, now));
         let receipts = receipts.collect::<Result<_, _>>()?;
         self.disk.flush().map(|()| Some(receipts))
     }
@@ -129,7 +147,7 @@ impl State {
     fn step(
         &mut self,
         Step { class, policy, action }: Step,
-        unix_ms: u64,
+        now: Moment,
     ) -> Result<Receipt, Error> {
         let action = match action {
             Some(Action::Stage(staging)) => return Ok(self.stage(class, staging)),
@@ -152,8 +170,8 @@ impl State {
         let Self { image, ids, disk, news } = self;
         let (queue, ids) =
             (image.queues.entry(class.clone()).or_default(), ids.entry(class.clone()).or_default());
-        (queue.policy, queue.unix_ms) =
-            (policy.unwrap_or(queue.policy), queue.unix_ms.max(unix_ms));
+        queue.policy = policy.unwrap_or(queue.policy);
+        queue.advance(now);
         queue.trim(0, ids, disk);
         let mut at = At { queue, ids, disk, news, class: &class };
         let receipt = match action {

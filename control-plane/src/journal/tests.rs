@@ -37,7 +37,14 @@ impl Rig {
             vec![Step { class: class.into(), policy: Some(POLICY), action }],
             Serial { run: 1, number: self.number },
         );
-        let command = Command { seating: None, steps, origin: 1, serial, unix_ms: self.now };
+        let command = Command {
+            seating: None,
+            steps,
+            origin: 1,
+            serial,
+            unix_ms: self.now,
+            steady_ms: Some(self.now),
+        };
         self.log.push(command.encode_to_vec().into());
         let [first, again] =
             [(); 2].map(|()| self.machine.apply(&self.log[self.log.len() - 1]).unwrap().0);

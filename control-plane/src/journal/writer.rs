@@ -6,7 +6,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{
     Journal,
-    records::{Command, Serial, Step},
+    records::{Command, Moment, Serial, Step},
     state::Receipt,
 };
 use crate::group::{Kind, NoQuorum};
@@ -58,13 +58,8 @@ impl Writer {
                 }
             }
             serial.number += 1;
-            let command = Command {
-                seating: None,
-                steps,
-                origin,
-                serial,
-                unix_ms: trunkline_proto::unix_ms(),
-            };
+            let Moment { unix_ms, steady_ms } = journal.now();
+            let command = Command { seating: None, steps, origin, serial, unix_ms, steady_ms };
             let outcome = journal.0.group.write(Kind::Ordinary, command.encode_to_vec()).await;
             // This node may have got the first copy in a snapshot, and seen only the second.
             let receipts =

@@ -129,7 +129,13 @@ impl Link {
 
     async fn open_at(&self, address: String) -> Result<Open, String> {
         let (batches, rest) = mpsc::channel(1);
-        let first = CarryRequest { envelope: Some(self.envelope.clone()), messages: Vec::new() };
+        let mut envelope = self.envelope.clone();
+        // A node that was rolled back too late must get none of the journal's newer commands. It
+        // does get the tables' commands, since the one that raises the level stops it.
+        if envelope.journal {
+            envelope.version = self.peers.level();
+        }
+        let first = CarryRequest { envelope: Some(envelope), messages: Vec::new() };
         let requests = tokio_stream::once(first).chain(ReceiverStream::new(rest));
         let mut client = self.peers.client_of(&address, self.envelope.journal);
         match answered(client.carry(requests)).await {
@@ -158,7 +164,10 @@ impl Link {
     }
 
     async fn send_snapshot(&self, message: Message) -> Result<usize, String> {
-        let seal = move || message.write_to_bytes().map(|bytes| Bytes::from(sealed::seal(&bytes)));
+        let format = self.peers.level();
+        let seal = move || {
+            message.write_to_bytes().map(|bytes| Bytes::from(sealed::seal_as(format, &bytes)))
+        };
         let bytes = tokio::task::spawn_blocking(seal).await.map_err(|error| error.to_string())?;
         let bytes = bytes.map_err(|error| error.to_string())?;
         let chunks = bytes.chunks(BATCH_BYTES).enumerate().map(|(index, chunk)| InstallRequest {

@@ -24,9 +24,6 @@ use trunkline_proto::peer::{
 pub(crate) use self::{links::Links, service::PeerService};
 use crate::{Dialer, MESSAGE_BYTES, lock, tables::View};
 
-/// The version of the protocol between control planes.
-pub(crate) const VERSION: u32 = 1;
-
 /// How long a write waits for the other nodes to apply it.
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -126,6 +123,11 @@ impl Peers {
             Contact { raft_id, addresses: addresses.clone() }
         });
         contacts.collect()
+    }
+
+    /// The cluster's level, as far as this node knows.
+    fn level(&self) -> u32 {
+        self.view.borrow().tables.cluster_level()
     }
 
     /// A member's name, for the log.

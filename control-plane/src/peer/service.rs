@@ -7,6 +7,7 @@ use protobuf::Message as _;
 use raft::eraftpb::Message;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status, Streaming};
+use trunkline_proto::level::LEVEL;
 use trunkline_proto::peer::{
     CarryRequest, CarryResponse, ConfirmRequest, ConfirmResponse, Envelope, FetchRequest,
     FetchResponse, GreetRequest, GreetResponse, InstallRequest, InstallResponse, JoinRequest,
@@ -14,7 +15,7 @@ use trunkline_proto::peer::{
     raft_service_server::{RaftService, RaftServiceServer},
 };
 
-use super::{CONFIRM_TIMEOUT, VERSION, links::BATCH_BYTES, sender};
+use super::{CONFIRM_TIMEOUT, links::BATCH_BYTES, sender};
 use crate::{
     MESSAGE_BYTES,
     disk::sealed,
@@ -110,14 +111,7 @@ impl RaftService for PeerService {
         request: Request<GreetRequest>,
     ) -> Result<Response<GreetResponse>, Status> {
         let shared = &self.0;
-        let mut answer = GreetResponse {
-            name: shared.member.name.clone(),
-            directory_id: shared.member.directory_id.clone(),
-            cluster_id: shared.cluster_id.get().cloned().unwrap_or_default(),
-            bootstrap: shared.bootstrap,
-            run_id: shared.run_id.clone(),
-            ..GreetResponse::default()
-        };
+        let mut answer = shared.greeting();
         if let Some(Envelope { cluster_id, from: Some(from), .. }) = request.into_inner().envelope
             && cluster_id == answer.cluster_id
         {
@@ -137,10 +131,11 @@ impl RaftService for PeerService {
             platform,
             cluster_id: theirs,
             replaces,
+            level,
         } = request.into_inner();
         check_version(version)?;
         let cluster_id = self.me()?.cluster_id.clone();
-        let member = Member { name: name.clone(), directory_id, addresses, platform };
+        let member = Member { name: name.clone(), directory_id, addresses, platform, level };
         let action = match replaces {
             0 => membership::joining(&self.0, member).await,
             raft_id if theirs == cluster_id => Action::Replace(Replacement { member, raft_id }),
@@ -239,11 +234,11 @@ impl RaftService for PeerService {
 }
 
 fn check_version(theirs: u32) -> Result<(), Status> {
-    if theirs == VERSION {
+    if theirs <= LEVEL {
         return Ok(());
     }
     Err(Status::failed_precondition(format!(
-        "it speaks protocol {VERSION}, and this node {theirs}; run the same release on both"
+        "it supports level {LEVEL}, and this node needs level {theirs}; upgrade it"
     )))
 }
 

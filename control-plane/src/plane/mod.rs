@@ -17,12 +17,13 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use trunkline_proto::{
+    level::FIRST_LEVEL,
     peer::{Contact, Envelope},
     v1::{Revision, Tables, Token},
 };
 
 use crate::{
-    Error, Identity, Journal,
+    Clock, Error, Identity, Journal,
     admission::{self, FOUNDER},
     control::Control,
     disk::{Directory, Stamp, room},
@@ -31,6 +32,7 @@ use crate::{
     lock,
     membership::JOURNAL_FOLLOWS_WITHIN,
     peer::{self, Links, PeerService},
+    roll_call,
     shared::Shared,
     tables::{Action, TableMachine, View},
 };
@@ -138,8 +140,9 @@ impl ControlPlane {
             Ok(())
         };
         tokio::try_join!(admission::check_cluster(shared, &me, CATCH_UP), catch_up)?;
-        let ancestors = shared.view.borrow().ancestors;
-        let incarnation = self.on_disk(move |_, disk| disk.directory.next_incarnation(ancestors));
+        let View { incarnation_base, ancestors, .. } = *shared.view.borrow();
+        let incarnation = self
+            .on_disk(move |_, disk| disk.directory.next_incarnation(incarnation_base, ancestors));
         let incarnation = incarnation.await?;
         let keep =
             opening::keep_peers(Arc::downgrade(&self.0), shared.view.clone(), peer::sender(&me));
@@ -191,6 +194,15 @@ impl ControlPlane {
     /// The name of the node that leads, or `None` while this node is in touch with no quorum.
     pub fn leader(&self) -> Option<String> {
         self.0.shared.leader()
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.0.shared.clock
+    }
+
+    /// The highest level that this node says it supports.
+    pub fn level(&self) -> u32 {
+        self.0.shared.level()
     }
 
     pub fn journal(&self) -> &Journal {
@@ -287,7 +299,7 @@ impl Inner {
         }
 
         let from = Some(Contact { raft_id, addresses: shared.member.addresses.clone() });
-        let me = Envelope { version: peer::VERSION, cluster_id, from, to: 0, journal: false };
+        let me = Envelope { version: FIRST_LEVEL, cluster_id, from, to: 0, journal: false };
         shared.journal.set_raft_id(raft_id);
         disk.drivers.push(self.drive(tables, me.clone())?);
         disk.drivers.push(self.drive(messages, Envelope { journal: true, ..me.clone() })?);
@@ -312,6 +324,8 @@ impl Inner {
         let (tasks, journal, runtime) =
             (&self.shared.tasks, &self.shared.journal, Handle::current());
         tasks.spawn_on(attend, &runtime);
+        let shared = self.shared.clone();
+        tasks.spawn_on(async move { roll_call::survey(&shared, raft_id).await }, &runtime);
         tasks.spawn_on(writer.run(journal.clone(), raft_id), &runtime);
         tasks.spawn_on(members::follow_tables(journal.clone(), raft_id), &runtime);
         Ok(me)

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{ControlPlane, Disk, Inner, Publisher, blocking};
 use crate::{
-    Config, Error, Journal,
+    Clock, Config, Error, Journal,
     disk::{Directory, Stamp},
     group::{Group, Replica},
     journal::{self, JournalMachine},
@@ -97,15 +97,16 @@ pub(super) async fn keep_peers(plane: Weak<Inner>, mut view: watch::Receiver<Vie
 
 impl Inner {
     fn new(config: Config, directory: Directory, (publisher, replica, messages): Loaded) -> Self {
-        let Config { name, data, bootstrap, join, nads, dialer, .. } = config;
+        let Config { name, data, bootstrap, join, nads, dialer, max_level, .. } = config;
+        let clock = Arc::<Clock>::default();
         let stamp = directory.stamp().clone();
         let ((group, inbox), failure) = (Group::new(), watch::Sender::new(None));
         let (journal, journal_inbox, writer) =
-            Journal::new(&messages, publisher.view.subscribe(), failure.clone());
+            Journal::new(&messages, publisher.view.subscribe(), clock.clone(), failure.clone());
         let idle = Some(((replica, inbox), (messages, journal_inbox), writer));
         let (directory_id, platform) = (stamp.directory_id.clone(), crate::platform());
         let shared = Shared {
-            member: Member { name, directory_id, addresses: nads, platform },
+            member: Member { name, directory_id, addresses: nads, platform, level: max_level },
             run_id: uuid::Uuid::new_v4().to_string(),
             data,
             bootstrap,
@@ -116,6 +117,7 @@ impl Inner {
             journal,
             view: publisher.view.subscribe(),
             peers: Arc::new(Peers::new(dialer, publisher.view.subscribe())),
+            clock,
             tasks: Tasks::default(),
         };
         Self {

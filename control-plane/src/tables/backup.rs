@@ -12,6 +12,7 @@ use super::{
     secrets::Secrets,
     state::State,
 };
+use crate::disk::{STARTS_PER_ID, known};
 
 pub(crate) fn write(view: &View) -> Vec<u8> {
     let image = Image {
@@ -19,6 +20,7 @@ pub(crate) fn write(view: &View) -> Vec<u8> {
         last_raft_id: view.last_raft_id,
         members: (*view.members).clone(),
         ancestors: view.ancestors,
+        incarnation_base: view.incarnation_base,
         secrets: Some(Secrets::clone(&view.secrets)),
         ..Image::default()
     };
@@ -27,7 +29,8 @@ pub(crate) fn write(view: &View) -> Vec<u8> {
 
 /// The edit that gives the cluster `here` the rows of a backup.
 pub(crate) fn read(here: &View, backup: &[u8]) -> Result<Restoration, Refusal> {
-    let saved = State::new(Image::decode(backup).map_err(|_| crate::backup::damaged())?).view;
+    let image = known::decode::<Image>(backup, "the backup");
+    let saved = State::new(image.map_err(|error| Refusal::new("", error.to_string()))?).view;
     let tables = &saved.tables;
     let put = |key| {
         let row = match rows::get(tables, &key)?.kind? {
@@ -49,9 +52,12 @@ pub(crate) fn read(here: &View, backup: &[u8]) -> Result<Restoration, Refusal> {
         Some(Change { kind: Some(change::Kind::Put(row)) })
     };
     let changes = rows::keys(tables).filter_map(put).collect();
+    // Where this cluster's base is the lower, further Raft ids make up for it.
+    let lag = saved.incarnation_base.saturating_sub(here.incarnation_base).div_ceil(STARTS_PER_ID);
+    let ancestors = [saved.ancestors, saved.last_raft_id, UNSEEN_JOINS, lag];
     Ok(Restoration {
         request: ApplyRequest { changes, prune: true, ..ApplyRequest::default() },
-        ancestors: saved.ancestors.saturating_add(saved.last_raft_id).saturating_add(UNSEEN_JOINS),
+        ancestors: ancestors.into_iter().fold(0, u64::saturating_add),
         secrets: Secrets::clone(&saved.secrets),
     })
 }

@@ -20,12 +20,15 @@ mod tests;
 use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use prost::Message;
-use trunkline_proto::v1::{Revision, Tables};
+use trunkline_proto::{
+    level::LEVEL,
+    v1::{Revision, Tables},
+};
 
 pub(crate) use self::{
     edit::plan,
     members::{VOTERS, reseat},
-    records::{Action, Member, Receipt, Refusal, Replacement, Reseating},
+    records::{Action, Member, Raising, Receipt, Refusal, Replacement, Reseating},
     rows::differences,
     rules::address,
 };
@@ -35,7 +38,7 @@ use self::{
     state::State,
     store::Store,
 };
-use crate::{Error, group::Machine};
+use crate::{Error, disk::known, group::Machine};
 
 /// The number and name of the tables' Raft group.
 pub(crate) const GROUP: (u64, &str) = (1, "tables");
@@ -52,6 +55,8 @@ pub(crate) struct View {
     /// Above every Raft id of the clusters whose backups were restored here. Incarnations count
     /// on from it.
     pub(crate) ancestors: u64,
+    /// What all incarnations count on from.
+    pub(crate) incarnation_base: u64,
     last_raft_id: u64,
     /// The encoded size of all rows.
     bytes: usize,
@@ -80,8 +85,8 @@ pub(crate) struct TableMachine {
     state: State,
     store: Store,
     publish: Box<dyn Fn(&View) + Send>,
-    /// The revision and `ancestors` last published.
-    published: (u64, u64),
+    /// The revision, `ancestors` and `incarnation_base` last published.
+    published: [u64; 3],
 }
 
 impl TableMachine {
@@ -92,7 +97,17 @@ impl TableMachine {
         publish: impl Fn(&View) + Send + 'static,
     ) -> Result<Self, Error> {
         let (store, image) = Store::open(&directory.join("tables.sled"), owner)?;
-        Ok(Self { state: State::new(image), store, publish: Box::new(publish), published: (0, 0) })
+        let state = State::new(image);
+        check_level(state.view.tables.cluster_level())?;
+        Ok(Self { state, store, publish: Box::new(publish), published: [0; 3] })
+    }
+}
+
+fn check_level(level: u32) -> Result<(), Error> {
+    if level <= LEVEL {
+        Ok(())
+    } else {
+        Err(Error::Unknown(format!("the cluster's level, {level},")))
     }
 }
 
@@ -109,20 +124,27 @@ impl Machine for TableMachine {
 
     fn apply(&mut self, command: &bytes::Bytes) -> Result<Receipt, Error> {
         // Skipping a command would make this replica differ from the others.
-        let Command { action, unix_ms, node, user } =
-            Command::decode(&command[..]).unwrap_or_default();
-        let unknown = "the cluster uses a command that this release lacks; run a newer release";
-        let action = action.ok_or_else(|| Error::Config(unknown.into()))?;
+        let what = "a command of the cluster's";
+        let Command { action, unix_ms, node, user } = known::decode(&command[..], what)?;
+        let action = action.ok_or_else(|| Error::Unknown(what.into()))?;
+        if let Action::Raise(Raising { level, .. }) = action {
+            check_level(level)?;
+        }
         Ok(self.state.apply_as(Revision { unix_ms, node, user, ..Revision::default() }, action))
     }
 
     fn commit(&mut self, index: u64) -> Result<(), Error> {
         self.store.write(index, self.state.take_changed())?;
-        let version = (self.state.view.tables.revision, self.state.view.ancestors);
+        let view = &self.state.view;
+        let version = [view.tables.revision, view.ancestors, view.incarnation_base];
         if std::mem::replace(&mut self.published, version) != version {
             (self.publish)(&self.state.view);
         }
         Ok(())
+    }
+
+    fn format(&self) -> u32 {
+        self.state.view.tables.cluster_level()
     }
 
     fn snapshot(&self) -> Vec<u8> {
@@ -130,7 +152,8 @@ impl Machine for TableMachine {
     }
 
     fn restore(&mut self, index: u64, snapshot: &[u8]) -> Result<(), Error> {
-        self.state = State::new(Image::decode(snapshot).map_err(Error::internal)?);
+        self.state = State::new(known::decode::<Image>(snapshot, "a snapshot of the tables")?);
+        check_level(self.format())?;
         self.store.replace(index, self.state.all_parts())
     }
 }

@@ -1,14 +1,17 @@
 //! What the tables' log, snapshots and store hold. These are stored formats: never reuse a tag.
 
 use prost::{Message, Oneof};
-use trunkline_proto::v1::{ApplyRequest, ChangeMemberRequest, Difference, Revision, Tables};
+use trunkline_proto::{
+    level::FIRST_LEVEL,
+    v1::{ApplyRequest, ChangeMemberRequest, Difference, Revision, Tables},
+};
 
 use super::secrets::{SecretRequest, Secrets};
 
 /// An entry of the log.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Command {
-    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
     pub(super) action: Option<Action>,
     /// By whom, when and where it was proposed. A node's own commands have no user.
     #[prost(string, tag = "13")]
@@ -49,26 +52,42 @@ pub(crate) enum Action {
     Recover(Founding),
     #[prost(message, tag = "10")]
     Secret(SecretRequest),
+    #[prost(message, tag = "11")]
+    Raise(Raising),
+    /// Raises the number from which incarnations count. It is of level 2.
+    #[prost(uint64, tag = "12")]
+    Rebase(u64),
 }
 
 impl Action {
+    /// A cluster begins at the level of its founder.
     pub(crate) fn found(cluster_id: String, founder: Member) -> Self {
-        Self::Found(Founding { cluster_id, founder: Some(founder) })
+        let is_first = founder.level <= FIRST_LEVEL;
+        Self::Found(Founding {
+            cluster_id,
+            level: if is_first { 0 } else { founder.level },
+            incarnation_base: if is_first { 0 } else { incarnation_base_now() },
+            founder: Some(founder),
+        })
     }
 
     pub(crate) fn recover(cluster_id: String, survivor: Member) -> Self {
-        Self::Recover(Founding { cluster_id, founder: Some(survivor) })
+        Self::Recover(Founding { cluster_id, founder: Some(survivor), ..Founding::default() })
     }
 
-    /// The command that `node` proposes now, by itself.
+    pub(crate) fn rebase() -> Self {
+        Self::Rebase(incarnation_base_now())
+    }
+
+    /// The command that `node` gives now, while it has nobody to agree on the time with.
     pub(crate) fn into_command(self, node: &str) -> Vec<u8> {
-        self.into_command_of("", node)
+        self.into_command_of("", node, trunkline_proto::unix_ms())
     }
 
-    /// The command that `node` proposes now, for a user.
-    pub(crate) fn into_command_of(self, user: &str, node: &str) -> Vec<u8> {
-        let (user, unix_ms) = (user.into(), trunkline_proto::unix_ms());
-        Command { action: Some(self), user, unix_ms, node: node.into() }.encode_to_vec()
+    /// The command that `node` proposes for a user; or by itself, if that is empty.
+    pub(crate) fn into_command_of(self, user: &str, node: &str, unix_ms: u64) -> Vec<u8> {
+        Command { action: Some(self), user: user.into(), unix_ms, node: node.into() }
+            .encode_to_vec()
     }
 
     /// The id and the author of an operator's request.
@@ -82,6 +101,23 @@ impl Action {
             _ => None,
         }
     }
+}
+
+/// A cluster that is founded, or started alone, may stand in for one that ran on after its backup
+/// was taken. Only the time tells the two apart.
+fn incarnation_base_now() -> u64 {
+    /// The start of 2026. Counting from there keeps names short.
+    const EPOCH_MS: u64 = 1_767_225_600_000;
+    trunkline_proto::unix_ms().saturating_sub(EPOCH_MS)
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Raising {
+    #[prost(uint32, tag = "1")]
+    pub(crate) level: u32,
+    /// The Raft ids of those that have said that they support it. No other may have joined since.
+    #[prost(uint64, repeated, tag = "2")]
+    pub(crate) members: Vec<u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -119,6 +155,11 @@ pub(crate) struct Founding {
     pub(super) cluster_id: String,
     #[prost(message, optional, tag = "2")]
     pub(super) founder: Option<Member>,
+    /// As in the tables.
+    #[prost(uint32, tag = "3")]
+    pub(super) level: u32,
+    #[prost(uint64, tag = "4")]
+    pub(super) incarnation_base: u64,
 }
 
 /// What a node says of itself.
@@ -132,6 +173,9 @@ pub(crate) struct Member {
     pub(crate) addresses: Vec<String>,
     #[prost(string, tag = "4")]
     pub(crate) platform: String,
+    /// The highest level that it supports. It is checked when the node joins, and is not kept.
+    #[prost(uint32, tag = "5")]
+    pub(crate) level: u32,
 }
 
 /// How a command ended.
@@ -185,4 +229,6 @@ pub(super) struct Image {
     pub(super) ancestors: u64,
     #[prost(message, optional, tag = "7")]
     pub(super) secrets: Option<Secrets>,
+    #[prost(uint64, tag = "8")]
+    pub(super) incarnation_base: u64,
 }

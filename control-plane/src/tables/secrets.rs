@@ -13,6 +13,7 @@ use ring::{
     rand::{SecureRandom, SystemRandom},
 };
 use trunkline_proto::{
+    level::Feature,
     name::{ADMIN, ANONYMOUS},
     v1::{Tables, Token},
 };
@@ -126,7 +127,10 @@ impl Secrets {
                 let lasts = |token: &Token| {
                     token.expires_unix_ms == 0 || token.expires_unix_ms > new.token.created_unix_ms
                 };
-                next.tokens.retain(|_, known| lasts(&known.token));
+                // The new token's clock may be wrong, so nothing goes on its word without need.
+                if next.tokens.len() >= TOKENS || !tables.allows(Feature::STEADY_TIME) {
+                    next.tokens.retain(|_, known| lasts(&known.token));
+                }
                 let full = format!("the cluster has {TOKENS} tokens; revoke some");
                 require(next.tokens.len() < TOKENS, "user", full)?;
                 next.tokens.insert(new.token.id.clone(), new);

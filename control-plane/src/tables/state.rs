@@ -6,10 +6,14 @@ use std::{
 };
 
 use prost::Message;
-use trunkline_proto::v1::{Difference, Node, Revision, Tables, row::Kind};
+use trunkline_proto::{
+    level::stated_level,
+    v1::{Difference, Node, Revision, Tables, row::Kind},
+};
 
 use super::{
-    Action, Member, Receipt, Refusal, Replacement, UNSEEN_JOINS, View, edit, history, members,
+    Action, Member, Raising, Receipt, Refusal, Replacement, UNSEEN_JOINS, View, edit, history,
+    members,
     records::Image,
     rows::{self, Key},
     secrets::Secrets,
@@ -44,9 +48,24 @@ pub(super) struct State {
     changed: BTreeSet<Part>,
 }
 
+/// What a command may change beside the rows, as it was before the command.
+struct Before {
+    secrets: Arc<Secrets>,
+    level: u32,
+}
+
 impl State {
     pub(super) fn new(image: Image) -> Self {
-        let Image { tables, last_raft_id, members, receipts, history, ancestors, secrets } = image;
+        let Image {
+            tables,
+            last_raft_id,
+            members,
+            receipts,
+            history,
+            ancestors,
+            secrets,
+            incarnation_base,
+        } = image;
         let tables = tables.unwrap_or_default();
         let rows = rows::keys(&tables).filter_map(|key| rows::get(&tables, &key));
         let bytes = rows.map(|row| row.encoded_len()).sum();
@@ -57,6 +76,7 @@ impl State {
                 secrets: secrets.unwrap_or_default().into(),
                 history: history.into(),
                 ancestors,
+                incarnation_base,
                 last_raft_id,
                 bytes,
             },
@@ -74,9 +94,9 @@ impl State {
             return self.receipts[number].clone();
         }
         revision.author = action.labels().map(|(_, author)| author.into()).unwrap_or_default();
-        let secrets = self.view.secrets.clone();
+        let before = Before { secrets: self.view.secrets.clone(), level: self.view.tables.level };
         let result = self.decide(action);
-        let mut receipt = self.conclude(revision, result, &secrets);
+        let mut receipt = self.conclude(revision, result, &before);
         // A refusal is remembered too: a copy of the request may still be on its way, and must
         // not succeed after its sender has been told otherwise.
         if let Some(request_id) = request_id {
@@ -91,7 +111,21 @@ impl State {
             Action::Edit(request) => edit::plan(&self.view, request),
             Action::Found(founding) => {
                 Arc::make_mut(&mut self.view.tables).cluster_id = founding.cluster_id;
+                Arc::make_mut(&mut self.view.tables).level = founding.level;
+                self.view.incarnation_base = founding.incarnation_base;
                 self.enrol(founding.founder.unwrap_or_default(), Some(0))
+            }
+            Action::Raise(Raising { level, members }) => {
+                let all_agree = self.view.members.keys().all(|id| members.contains(id));
+                if all_agree && level > self.view.tables.cluster_level() {
+                    Arc::make_mut(&mut self.view.tables).level = level;
+                }
+                Ok(Vec::new())
+            }
+            Action::Rebase(base) => {
+                self.view.incarnation_base = self.view.incarnation_base.max(base);
+                self.changed.insert(Part::Head);
+                Ok(Vec::new())
             }
             Action::Join(member) => self.enrol(member, Some(0)),
             Action::Replace(Replacement { member, raft_id }) => {
@@ -134,8 +168,19 @@ impl State {
 
     /// A node may be new only if it `joins`, in place of that Raft id if it is not zero.
     fn enrol(&mut self, member: Member, joins: Option<u64>) -> Result<Vec<Difference>, Refusal> {
+        let cluster_level = self.view.tables.cluster_level();
         let node = match members::known(&self.view, &member, joins.unwrap_or(0))? {
             Some(node) => node.clone(),
+            None if joins.is_some() && stated_level(member.level) < cluster_level => {
+                return Err(Refusal::new(
+                    "",
+                    format!(
+                        "it is at level {cluster_level}, and this node supports level {}; run a \
+                         newer release, with no --max-level",
+                        stated_level(member.level)
+                    ),
+                ));
+            }
             None if joins.is_some() => Node {
                 name: member.name.clone(),
                 raft_id: self.view.last_raft_id + 1,
@@ -148,17 +193,17 @@ impl State {
         };
         let differences = members::register(&self.view, &node, &member)?;
         self.view.last_raft_id = self.view.last_raft_id.max(node.raft_id);
-        Arc::make_mut(&mut self.view.members).insert(node.raft_id, member);
+        Arc::make_mut(&mut self.view.members).insert(node.raft_id, Member { level: 0, ..member });
         self.changed.insert(Part::Member(node.raft_id));
         Ok(differences)
     }
 
-    /// Makes a new revision, if there are differences or the secrets are no longer `old`.
+    /// Makes a new revision, if there are differences, or anything else is not as `before`.
     fn conclude(
         &mut self,
         entry: Revision,
         result: Result<Vec<Difference>, Refusal>,
-        old: &Arc<Secrets>,
+        before: &Before,
     ) -> Receipt {
         let (differences, refusal) = match result {
             Ok(differences) => (differences, None),
@@ -175,10 +220,15 @@ impl State {
             let remains = |user: &str| rows::find(&self.view.tables.users, user).is_some();
             self.view.secrets = self.view.secrets.of(remains).into();
         }
-        let same = Arc::ptr_eq(old, &self.view.secrets);
-        let news = if same { Vec::new() } else { self.view.secrets.news(old) };
+        let same = Arc::ptr_eq(&before.secrets, &self.view.secrets);
+        let mut news = if same { Vec::new() } else { self.view.secrets.news(&before.secrets) };
+        self.changed.extend((!news.is_empty()).then_some(Part::Secrets));
+        let level = self.view.tables.level;
+        let is_founding = self.view.tables.revision == 0;
+        if level != before.level && !is_founding {
+            news.push(format!("raised the cluster to level {level}"));
+        }
         if !differences.is_empty() || !news.is_empty() {
-            self.changed.extend((!news.is_empty()).then_some(Part::Secrets));
             self.changed.insert(Part::Head);
             let tables = Arc::make_mut(&mut self.view.tables);
             tables.revision += 1;
@@ -241,6 +291,7 @@ impl State {
             tables: Some(Tables::clone(&self.view.tables)),
             last_raft_id: self.view.last_raft_id,
             ancestors: self.view.ancestors,
+            incarnation_base: self.view.incarnation_base,
             history: BTreeMap::clone(&self.view.history),
             members: BTreeMap::clone(&self.view.members),
             receipts: self.receipts.clone(),
@@ -268,9 +319,11 @@ impl State {
         let (key, image) = match part {
             Part::Head => {
                 let (revision, cluster_id) = (tables.revision, tables.cluster_id.clone());
-                let tables = Some(Tables { revision, cluster_id, ..Tables::default() });
-                let View { last_raft_id, ancestors, .. } = self.view;
-                ("head".into(), Some(Image { tables, last_raft_id, ancestors, ..none }))
+                let level = tables.level;
+                let tables = Some(Tables { revision, cluster_id, level, ..Tables::default() });
+                let View { last_raft_id, ancestors, incarnation_base, .. } = self.view;
+                let head = Image { tables, last_raft_id, ancestors, incarnation_base, ..none };
+                ("head".into(), Some(head))
             }
             Part::Secrets => {
                 let secrets = Some(Secrets::clone(&self.view.secrets));

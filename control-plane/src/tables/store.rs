@@ -19,9 +19,12 @@ use prost::Message;
 use super::{records::Image, state::Parts};
 use crate::{
     Error,
-    disk::sealed::{self, FORMAT},
+    disk::{known, sealed},
     group::panic_text,
 };
+
+/// The layout of the store. What its parts hold follows the cluster's level.
+const FORMAT: u32 = 1;
 
 const SUMMARY: &[u8] = b"applied";
 
@@ -144,6 +147,7 @@ impl Writer {
             if key == SUMMARY {
                 summary = Summary::decode(&value[..])?;
             } else {
+                known::decode::<Image>(&value[..], "a part")?;
                 image.merge(&value[..])?;
                 sum = sum.wrapping_add(checksum(&key, &value));
             }

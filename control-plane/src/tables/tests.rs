@@ -14,7 +14,13 @@ impl State {
 
 fn member(name: &str, ports: &[u16]) -> Member {
     let addresses = ports.iter().map(|port| format!("host:{port}")).collect();
-    Member { name: name.into(), directory_id: name.into(), addresses, platform: "test".into() }
+    Member {
+        name: name.into(),
+        directory_id: name.into(),
+        addresses,
+        platform: "test".into(),
+        level: 1,
+    }
 }
 
 /// Nodes n1 and n2, the LID gpu, and the class upper on it.

@@ -7,7 +7,6 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use trunkline_proto::{
     name::{ADMIN, ANONYMOUS},
-    unix_ms,
     v1::{Disposition, Failure, User},
 };
 use trunkline_switch::{Identity, Right};
@@ -69,7 +68,8 @@ impl Credential {
                 if let Err(failure) = self.check(right) {
                     return failure;
                 }
-                let left = Duration::from_millis(self.expires_unix_ms.saturating_sub(unix_ms()));
+                let now = self.node.plane.clock().unix_ms();
+                let left = Duration::from_millis(self.expires_unix_ms.saturating_sub(now));
                 tokio::select! {
                     () = self.node.plane.past(revision) => {}
                     Ok(()) = keys.changed() => {}
@@ -110,7 +110,7 @@ fn identify(node: &Node, token: Option<&str>) -> Result<(Identity, u64), Failure
              key of this cluster",
             node.name
         ))),
-        Some((user, expires)) if expires != 0 && expires <= unix_ms() => {
+        Some((user, expires)) if expires != 0 && expires <= node.plane.clock().unix_ms() => {
             Err(not_permitted(format!("this token of {user} has expired; get a new one")))
         }
         Some((user, expires)) if user == ADMIN => Ok((Identity::Admin, expires)),

@@ -15,7 +15,7 @@ use tonic::{Request, Response, Status};
 use trunkline_control_plane::password_matches;
 use trunkline_key::Pass;
 use trunkline_proto::{
-    name, unix_ms,
+    name,
     v1::{
         self as api, Disposition, Failure,
         access_service_server::{AccessService, AccessServiceServer},
@@ -164,7 +164,8 @@ pub(crate) async fn login(
         let message = "the user or the password is wrong; try again, or ask an admin";
         return Err(Refusal::of_stranger(not_permitted(message.into())));
     };
-    let pass = Pass { user, expires_unix_ms: unix_ms() + SESSION.as_millis() as u64 };
+    let now = node.plane.clock().unix_ms();
+    let pass = Pass { user, expires_unix_ms: now + SESSION.as_millis() as u64 };
     let token = keys.cluster.sign(&pass, &hash);
     Ok(api::LoginResponse { token, expires_unix_ms: pass.expires_unix_ms })
 }

@@ -58,6 +58,8 @@ impl InspectService for Inspector {
             version: env!("CARGO_PKG_VERSION").into(),
             listen: node.listen.clone(),
             revision: tables.revision,
+            level: node.plane.level(),
+            clock_skew_ms: node.plane.clock().skew_ms(),
             ..hub.with(|switch, _| switch.status())
         }];
         nodes.extend(answers.into_iter().flat_map(|answer| answer.nodes));
@@ -74,6 +76,7 @@ impl InspectService for Inspector {
             node: node.name.clone(),
             leader: node.plane.leader().unwrap_or_default(),
             journal_leader: node.plane.journal_leader().unwrap_or_default(),
+            level: tables.cluster_level(),
             nodes,
         }))
     }

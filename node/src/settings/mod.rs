@@ -81,6 +81,9 @@ pub(crate) struct Settings {
     /// How long work in hand may take to finish when the node drains
     #[arg(long, value_name = "TIME", value_parser = time, default_value = "20s")]
     pub(crate) drain_timeout: Duration,
+    /// Keep the cluster from rising above this level, so that an upgrade can still be rolled back
+    #[arg(long, value_name = "N", default_value_t = trunkline_proto::level::LEVEL)]
+    pub(crate) max_level: u32,
     /// How much to log: error, warn, info, debug or trace, or a filter such as trunkline=info,h2=debug
     #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = Telemetry::check_log_level)]
     pub(crate) log: String,

@@ -107,6 +107,13 @@ pub(crate) async fn render(node: &Node) -> Result<String, Failure> {
     page.one("spans_lost_total", "Spans that did not reach the collector.", lost);
 
     let tables = node.plane.tables();
+    page.one("cluster_level", "The cluster's level.", tables.cluster_level());
+    page.one("supported_level", "The highest level that this node supports.", node.plane.level());
+    page.one(
+        "clock_skew_seconds",
+        "How far this node's clock is ahead of the time that the voters agree on.",
+        node.plane.clock().skew_ms() as f64 / 1000.0,
+    );
     let peers = tables.nodes.iter().filter(|row| row.name != node.name);
     let trunks =
         peers.map(|row| (label("peer", &row.name), u8::from(status.trunks.contains(&row.name))));
@@ -117,7 +124,7 @@ pub(crate) async fn render(node: &Node) -> Result<String, Failure> {
     node.services.get().into_iter().for_each(|own| services(&mut page, &own.counts()));
     let mut all = node.plane.journal().queues().await.unwrap_or_default();
     all.truncate(QUEUES);
-    queues(&mut page, &all);
+    queues(&mut page, &all, node.plane.clock().unix_ms());
     Ok(page.0)
 }
 
@@ -275,13 +282,13 @@ fn services(page: &mut Page, counts: &trunkline_services::Counts) {
     );
 }
 
-fn queues(page: &mut Page, queues: &[QueueStatus]) {
-    let value = |value: fn(&QueueStatus) -> u64| {
-        queues.iter().map(move |queue| (label("class", &queue.class), value(queue)))
-    };
+fn queues(page: &mut Page, queues: &[QueueStatus], unix_ms: u64) {
+    let each = || queues.iter().map(|queue| (label("class", &queue.class), queue));
+    let value =
+        |value: fn(&QueueStatus) -> u64| each().map(move |(class, queue)| (class, value(queue)));
     let age = |queue: &QueueStatus| match queue.depth {
         0 => 0,
-        _ => trunkline_proto::unix_ms().saturating_sub(queue.oldest_unix_ms) / 1000,
+        _ => unix_ms.saturating_sub(queue.oldest_unix_ms) / 1000,
     };
     page.family(
         "journal_stored_total",
@@ -294,7 +301,7 @@ fn queues(page: &mut Page, queues: &[QueueStatus]) {
     page.family(
         "journal_oldest_age_seconds",
         "The age of the oldest that counts in the depth.",
-        value(age),
+        each().map(|(class, queue)| (class, age(queue))),
     );
     page.family("journal_paused", "Whether delivery is paused.", value(|q| q.paused.into()));
     page.family(

@@ -6,6 +6,7 @@ use anyhow::Result;
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 use trunkline_proto::{
+    level::stated_level,
     name::{self, SpecificName},
     v1::{LogLine, LogsRequest, NodeStatus, ProcessStatus, StatusResponse},
 };
@@ -55,6 +56,8 @@ pub(super) fn status_json(status: &StatusResponse) -> Value {
             "draining": node.draining,
             "voter": node.voter,
             "version": node.version,
+            "level": node.up.then(|| stated_level(node.level)),
+            "clock_skew_ms": (node.level != 0).then_some(node.clock_skew_ms),
             "listen": node.listen,
             "revision": node.revision,
             "trunks": node.trunks,
@@ -70,6 +73,7 @@ pub(super) fn status_json(status: &StatusResponse) -> Value {
         "node": status.node,
         "leader": Some(&status.leader).filter(|leader| !leader.is_empty()),
         "journal_leader": Some(&status.journal_leader).filter(|leader| !leader.is_empty()),
+        "level": stated_level(status.level),
         "quorum": has_quorum(status),
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
     })
@@ -118,6 +122,9 @@ pub(super) fn status_text(status: &StatusResponse) -> String {
             known(node.processes.to_string()),
             known(node.pending.to_string()),
             known(ByteSize(node.memory_bytes).to_string().replace(' ', "")),
+            node.version.clone(),
+            known(stated_level(node.level).to_string()),
+            if node.level == 0 { String::new() } else { skew(node.clock_skew_ms) },
         ]
     });
     let heading = [
@@ -130,9 +137,41 @@ pub(super) fn status_text(status: &StatusResponse) -> String {
         "PROCESSES",
         "PENDING",
         "MEMORY",
+        "VERSION",
+        "LEVEL",
+        "SKEW",
     ];
     let title = format!("Cluster {}, as {} sees it", status.cluster_id, status.node);
-    format!("{}\n{}\n\n{}", one_line(&title), one_line(&health), Table::new(heading, rows).render())
+    let summary = [title, health].into_iter().chain(upgrade(status));
+    let summary: String = summary.map(|line| one_line(&line) + "\n").collect();
+    format!("{summary}\n{}", Table::new(heading, rows).render())
+}
+
+/// What an upgrade waits for, if one is under way.
+fn upgrade(status: &StatusResponse) -> Option<String> {
+    let level = stated_level(status.level);
+    let supports_more = |node: &&NodeStatus| node.level > level;
+    status.nodes.iter().find(supports_more)?;
+    let others = status.nodes.iter().filter(|node| !supports_more(node));
+    let awaited = others.map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ");
+    Some(match awaited.as_str() {
+        "" => format!("the cluster is at level {level}, and about to rise"),
+        _ => {
+            format!("the cluster stays at level {level} until these are upgraded and up: {awaited}")
+        }
+    })
+}
+
+/// How far a clock is ahead. Less than a second cannot be told from the time on the way.
+fn skew(ms: i64) -> String {
+    match ms {
+        -999..=999 => "0s".into(),
+        _ => format!(
+            "{}{}",
+            if ms > 0 { '+' } else { '-' },
+            age(Duration::from_millis(ms.unsigned_abs()))
+        ),
+    }
 }
 
 #[derive(clap::Args)]

@@ -32,6 +32,10 @@ impl Machine for Tape {
         Ok(())
     }
 
+    fn format(&self) -> u32 {
+        1
+    }
+
     fn snapshot(&self) -> Vec<u8> {
         self.text.clone()
     }
