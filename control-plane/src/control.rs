@@ -80,7 +80,7 @@ impl Control {
     async fn change(&self, caller: Caller, action: Action) -> Result<ApplyResponse, Status> {
         self.me()?;
         let node = self.0.member.name.clone();
-        if let Some(lack) = room::lack(&node, &self.0.data, room::FOR_TABLES).await {
+        if let Some(lack) = self.0.room.lack(room::FOR_TABLES).await {
             return Err(Failure::refused(Disposition::LimitReached, lack).into());
         }
         let now = self.0.clock.unix_ms();

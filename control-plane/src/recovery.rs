@@ -7,7 +7,7 @@ use trunkline_proto::v1::Tables;
 
 use crate::{
     Error, SNAPSHOT_EVERY,
-    disk::Directory,
+    disk::{Directory, Room},
     group::Replica,
     journal,
     tables::{self, Action, TableMachine, View},
@@ -21,8 +21,9 @@ pub fn recover(data: &Path, name: &str) -> Result<Arc<Tables>, Error> {
     let (publish, view) = watch::channel(View::default());
     let publish = move |view: &View| drop(publish.send_replace(view.clone()));
     let machine = TableMachine::open(data, &stamp.directory_id, publish)?;
-    let mut replica = Replica::open(data, tables::GROUP, machine, SNAPSHOT_EVERY)?;
-    let mut journal = journal::open_replica(data, SNAPSHOT_EVERY)?;
+    let room = Room::impatient(data);
+    let mut replica = Replica::open(data, tables::GROUP, machine, SNAPSHOT_EVERY, room.clone())?;
+    let mut journal = journal::open_replica(data, SNAPSHOT_EVERY, room)?;
     let Some(survivor) = view.borrow().members.get(&stamp.raft_id).cloned() else {
         let cure = "recover another node, or restore a backup into a new cluster";
         return Err(Error::Config(format!("{name} is no member by its own tables; {cure}")));

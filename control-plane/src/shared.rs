@@ -14,6 +14,7 @@ use trunkline_proto::{
 
 use crate::{
     Clock, Journal,
+    disk::Room,
     group::{Event, Group, Kind, NoQuorum},
     peer::Peers,
     tables::{Action, Member, Receipt, TableMachine, View},
@@ -38,6 +39,7 @@ pub(crate) struct Shared {
     pub(crate) view: watch::Receiver<View>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) clock: Arc<Clock>,
+    pub(crate) room: Room,
     pub(crate) tasks: Tasks,
 }
 
@@ -64,6 +66,12 @@ impl Shared {
             true => (Delivered::Unknown, "the change may or may not take effect"),
             false => (Delivered::No, "nothing was changed"),
         };
+        if self.room.is_awaited() {
+            let node = &self.member.name;
+            let message =
+                format!("{node}'s disk is full, and {effect}; make room, or ask another node");
+            return Failure::new(Disposition::LimitReached, delivered, message).into();
+        }
         let tables = self.tables();
         let voters = tables.nodes.iter().filter(|node| node.voter).map(|node| node.name.as_str());
         let message = format!(

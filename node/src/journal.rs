@@ -11,7 +11,10 @@ use std::{
 
 use futures_util::{FutureExt, future::Fuse};
 use prost::Message;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 use trunkline_control_plane::{Courier, Ending, Room, Round, Storage};
 use trunkline_proto::{
     Runs,
@@ -46,8 +49,11 @@ async fn store(node: &Node, hub: &Hub) {
     let journal = node.plane.journal();
     loop {
         // What is not taken is known not to be stored, which is the better failure.
-        journal.is_led().await;
+        let is_led = timeout(PAUSE, journal.is_led()).await.is_ok();
         let lack = node.plane.lack_of_room().await;
+        if !is_led && lack.is_none() {
+            continue;
+        }
         let postings = hub.with(|switch, now| {
             lack.inspect(|lack| switch.refuse_postings(now, lack));
             switch.take_postings()

@@ -230,6 +230,6 @@ async fn a_newer_format_is_refused_by_name_and_left_alone() {
     let checksum = crc32fast::hash(&[&identity[8..12], &identity[16..]].concat());
     identity[12..16].copy_from_slice(&checksum.to_be_bytes());
     fs::write(&path, &identity).unwrap();
-    cluster[1].command().await.fails(1, &["has format 7", "up to format 1", "newer release"]);
+    cluster[1].command().await.fails(1, &["has format 7", "up to format 2", "newer release"]);
     assert_eq!(fs::read(&path).unwrap(), identity);
 }

@@ -6,3 +6,4 @@ pub(crate) mod room;
 pub(crate) mod sealed;
 
 pub(crate) use directory::{Directory, Repair, STARTS_PER_ID, Stamp};
+pub(crate) use room::Room;

@@ -9,8 +9,8 @@ use raft::{
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::{Event, Inbox, Machine, QUEUE, Replica, logger::logger, pending::Pending};
-use crate::{Error, lock};
+use super::{Event, Inbox, Machine, Outlet, QUEUE, Replica, logger::logger, pending::Pending};
+use crate::{Error, disk::room::LOOK_EVERY, lock};
 
 const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
@@ -31,7 +31,8 @@ const HANDOVER: Duration = Duration::from_millis(500);
 pub(super) struct Driver<M: Machine> {
     node: RawNode<Replica<M>>,
     inbox: Inbox<M>,
-    send: Box<dyn FnMut(Message)>,
+    outlet: Box<dyn Outlet>,
+    stop: CancellationToken,
     pending: Pending<M::Outcome>,
     ticks: usize,
     next_tick: Instant,
@@ -42,7 +43,8 @@ impl<M: Machine> Driver<M> {
         id: u64,
         replica: Replica<M>,
         inbox: Inbox<M>,
-        send: Box<dyn FnMut(Message)>,
+        outlet: Box<dyn Outlet>,
+        stop: CancellationToken,
     ) -> Result<Self, Error> {
         let config = raft::Config {
             id,
@@ -62,22 +64,22 @@ impl<M: Machine> Driver<M> {
             node.campaign().map_err(Error::internal)?;
         }
         let next_tick = Instant::now() + TICK;
-        Ok(Self { node, inbox, send, pending: Pending::new(), ticks: 0, next_tick })
+        Ok(Self { node, inbox, outlet, stop, pending: Pending::new(), ticks: 0, next_tick })
     }
 
-    pub(super) async fn run(mut self, stop: CancellationToken) -> Result<(), Error> {
-        let result = self.serve(stop).await;
+    pub(super) async fn run(mut self) -> Result<(), Error> {
+        let result = self.serve().await;
         self.inbox.leader.send_replace(None);
         self.inbox.requests.close();
         while let Ok(request) = self.inbox.requests.try_recv() {
             request.fail();
         }
         self.pending.fail_all();
-        result
+        result.or_else(|error| if error == Error::Stopped { Ok(()) } else { Err(error) })
     }
 
-    async fn serve(&mut self, stop: CancellationToken) -> Result<(), Error> {
-        while !stop.is_cancelled() {
+    async fn serve(&mut self) -> Result<(), Error> {
+        while !self.stop.is_cancelled() {
             self.turn().await?;
         }
         if let Some(successor) = self.successor() {
@@ -94,12 +96,14 @@ impl<M: Machine> Driver<M> {
 
     /// Does all that Raft asks, then takes in whatever comes next. It returns within a tick.
     async fn turn(&mut self) -> Result<(), Error> {
-        let has_leader = self.publish_leader();
-        self.pending.submit(&mut self.node, has_leader)?;
+        let leader = self.leader();
+        self.publish(leader);
+        self.pending.submit(&mut self.node, leader.is_some())?;
         while self.node.has_ready() {
-            self.handle_ready()?;
+            self.wait_for_room().await?;
+            self.at_disk(Self::handle_ready)?;
         }
-        self.node.mut_store().compact_if_due()?;
+        self.at_disk(|driver| driver.node.mut_store().compact_if_due())?;
 
         tokio::select! {
             Some(event) = self.inbox.events.recv() => self.handle_event(event)?,
@@ -123,6 +127,49 @@ impl<M: Machine> Driver<M> {
         Ok(())
     }
 
+    fn at_disk(&mut self, work: fn(&mut Self) -> Result<(), Error>) -> Result<(), Error> {
+        self.outlet.set_at_disk(true);
+        let done = work(self);
+        self.outlet.set_at_disk(false);
+        done
+    }
+
+    /// Whether the disk can take what Raft is about to ask for.
+    fn has_room(&self) -> bool {
+        let log = &self.node.raft.raft_log;
+        let (entries, snapshot) = (log.unstable_entries(), log.unstable_snapshot());
+        if entries.is_empty() && snapshot.is_none() && log.committed == log.applied {
+            return true;
+        }
+        let data = entries.iter().map(|entry| &entry.data).chain(snapshot.iter().map(|s| &s.data));
+        // The log keeps one copy, and the machine another.
+        self.node.store().room.suffices_for(2 * data.map(|data| data.len()).sum::<usize>())
+    }
+
+    /// Takes no part in the group while the disk is full. To the others this node is down.
+    async fn wait_for_room(&mut self) -> Result<(), Error> {
+        if self.has_room() {
+            return Ok(());
+        }
+        let _waiting = self.node.store().room.begin_wait();
+        self.publish(None);
+        self.pending.fail_all();
+        let mut looks = tokio::time::interval(LOOK_EVERY);
+        loop {
+            tokio::select! {
+                () = self.stop.cancelled() => return Err(Error::Stopped),
+                Some(request) = self.inbox.requests.recv() => request.fail(),
+                Some(event) = self.inbox.events.recv() => match event {
+                    Event::Message(_) => {}
+                    other => self.handle_event(other)?,
+                },
+                _ = looks.tick() => if self.has_room() {
+                    return Ok(());
+                },
+            }
+        }
+    }
+
     fn handle_event(&mut self, event: Event) -> Result<(), Error> {
         match event {
             Event::Message(message) => {
@@ -134,10 +181,14 @@ impl<M: Machine> Driver<M> {
                     let cause = "it lacks entries that this node once acknowledged";
                     return Err(Error::damaged(self.node.store().log.path(), cause));
                 }
-                if let Err(error) = self.node.step(*message) {
+                if let Err(error) = self.step(*message) {
                     tracing::debug!("ignored a Raft message: {error}");
                 }
             }
+            Event::Moved { peer, bytes } if Some(peer) == self.leader() => {
+                self.pending.moved(bytes)
+            }
+            Event::Moved { .. } => {}
             Event::Unreachable(id) => self.node.report_unreachable(id),
             Event::SnapshotSent { to, arrived } => {
                 let status = if arrived { SnapshotStatus::Finish } else { SnapshotStatus::Failure };
@@ -153,6 +204,28 @@ impl<M: Machine> Driver<M> {
         Ok(())
     }
 
+    /// raft-rs takes each answer to a heartbeat as a cue to send entries again, in case they were
+    /// lost. While they are still on their way, the follower is made to look busy with a snapshot.
+    fn step(&mut self, message: Message) -> raft::Result<()> {
+        let from = message.from;
+        let holds_back =
+            message.msg_type == MessageType::MsgHeartbeatResponse && self.outlet.is_busy(from);
+        let follower = self.node.raft.mut_prs().get_mut(from).filter(|_| holds_back);
+        let before = follower.map(|follower| {
+            (std::mem::replace(&mut follower.state, ProgressState::Snapshot), follower.paused)
+        });
+        let term = self.node.raft.term;
+        let stepped = self.node.step(message);
+        // A new term has reset every follower's progress.
+        let is_same_term = self.node.raft.term == term;
+        if let (Some(before), Some(follower)) = (before, self.node.raft.mut_prs().get_mut(from))
+            && is_same_term
+        {
+            (follower.state, follower.paused) = before;
+        }
+        stepped
+    }
+
     /// The order of durability: nothing is acknowledged or applied before it is in the synced log.
     fn handle_ready(&mut self) -> Result<(), Error> {
         let mut ready = self.node.ready();
@@ -160,7 +233,9 @@ impl<M: Machine> Driver<M> {
         self.send_all(ready.take_messages());
         if !ready.snapshot().is_empty() {
             self.node.mut_store().install(ready.snapshot())?;
+            self.pending.log_replaced();
         }
+        ready.entries().iter().for_each(|entry| self.pending.logged(entry));
         let committed = ready.take_committed_entries();
         if ready.hs().is_some() || ready.must_sync() {
             let sync = ready.must_sync() || changes_members(&committed);
@@ -241,7 +316,7 @@ impl<M: Machine> Driver<M> {
                 MessageType::MsgSnapshot => message.set_snapshot(self.node.store().snapshot_now()),
                 _ => {}
             }
-            (self.send)(message);
+            self.outlet.send(message);
         }
     }
 
@@ -281,15 +356,14 @@ impl<M: Machine> Driver<M> {
         Some(raft.leader_id).filter(|&id| id != INVALID_ID && heard)
     }
 
-    /// Tells the handle who leads and how things stand, and returns whether anybody does.
-    fn publish_leader(&self) -> bool {
-        let leader = self.leader();
+    /// Tells the handle who leads and how things stand.
+    fn publish(&self, leader: Option<u64>) {
         self.inbox.leader.send_if_modified(|known| std::mem::replace(known, leader) != leader);
         let (raft, mut stats) = (&self.node.raft, lock(&self.inbox.stats));
         (stats.has_leader, stats.leads, stats.term) =
             (leader.is_some(), leader == Some(raft.id), raft.term);
         (stats.committed, stats.applied) = (raft.raft_log.committed, raft.raft_log.applied);
-        leader.is_some()
+        stats.turned_at = Some(Instant::now());
     }
 
     /// If this node leads, the reachable voter that has the most of its log.

@@ -16,7 +16,10 @@ use prost::Message as _;
 use raft::eraftpb::{Entry, HardState};
 use raft_engine::{Command, Engine, LogBatch, MessageExt, ReadableSize, RecoveryMode};
 
-use crate::{Error, disk::sealed};
+use crate::{
+    Error,
+    disk::{Room, sealed},
+};
 
 const HEAD: &[u8] = b"head";
 
@@ -64,6 +67,7 @@ pub(super) struct Log {
     engine: Engine,
     group: u64,
     path: PathBuf,
+    room: Room,
     synced: File,
     head: Head,
     /// The term of each entry, which Raft asks for far more often than for the entry.
@@ -79,20 +83,27 @@ impl Log {
         group: u64,
         synced: &Path,
         file_bytes: u64,
+        room: Room,
     ) -> Result<Self, Error> {
         sealed::private_folder(path).map_err(|error| Error::disk(path, error))?;
         let synced = sealed::private().open(synced).map_err(|error| Error::disk(synced, error))?;
         // Recovery cuts the newest file at its first bad record. If that proves to be damage, what
         // followed may be the only copy, so it is put back.
         let newest = newest_file(path).and_then(|file| Some((fs::read(&file).ok()?, file)));
-        let log = Self::recover(path, group, synced, file_bytes);
+        let log = Self::recover(path, group, synced, file_bytes, room);
         if let (Err(Error::Damaged { .. }), Some((bytes, file))) = (&log, newest) {
             fs::write(&file, bytes).map_err(|error| Error::disk(&file, error))?;
         }
         log
     }
 
-    fn recover(path: &Path, group: u64, synced: File, file_bytes: u64) -> Result<Self, Error> {
+    fn recover(
+        path: &Path,
+        group: u64,
+        synced: File,
+        file_bytes: u64,
+        room: Room,
+    ) -> Result<Self, Error> {
         let dir = path.to_str().ok_or_else(|| Error::disk(path, "the path is not UTF-8"))?;
         let config = raft_engine::Config {
             dir: dir.into(),
@@ -118,12 +129,12 @@ impl Log {
             return Err(Error::damaged(path, cause));
         }
         let (path, terms, tail) = (path.into(), VecDeque::new(), VecDeque::new());
-        let mut log = Self { engine, group, path, synced, head, terms, tail, tail_bytes: 0 };
+        let mut log = Self { engine, group, path, room, synced, head, terms, tail, tail_bytes: 0 };
         // A flipped bit in an entry shows only when the entry is read.
         let terms = (log.base().index + 1..=log.last_index()).map(|i| Ok(log.entry(i)?.term));
         log.terms = terms.collect::<Result<_, Error>>()?;
         // A killed process may have left its last write unsynced, and Raft will now vouch for it.
-        log.write(LogBatch::default(), true)?;
+        log.write(&[], None, true)?;
         log.sync_note().map(|()| log)
     }
 
@@ -174,17 +185,14 @@ impl Log {
         state: &HardState,
         sync: bool,
     ) -> Result<(), Error> {
-        let mut batch = LogBatch::default();
         if let (Some(first), Some(last)) = (entries.first(), entries.last()) {
-            let added = batch.add_entries::<Entries>(self.group, entries);
-            added.map_err(|error| Error::disk(&self.path, error))?;
             self.terms.truncate((first.index - self.head.base_index - 1) as usize);
             self.terms.extend(entries.iter().map(|entry| entry.term));
             self.head.last_index = last.index;
             self.keep_in_tail(first.index, entries);
         }
         (self.head.term, self.head.vote, self.head.commit) = (state.term, state.vote, state.commit);
-        self.write(batch, sync)
+        self.write(entries, None, sync)
     }
 
     fn keep_in_tail(&mut self, first: u64, entries: &[Entry]) {
@@ -213,19 +221,31 @@ impl Log {
         if self.head.term < base.term {
             (self.head.term, self.head.vote) = (base.term, raft::INVALID_ID);
         }
-        let mut batch = LogBatch::default();
-        batch.add_command(self.group, Command::Compact { index: base.index + 1 });
-        self.write(batch, true)?;
+        self.write(&[], Some(base.index + 1), true)?;
         self.sync_note()?;
-        self.engine.purge_expired_files().map(drop).map_err(|error| Error::disk(&self.path, error))
+        let purge = || self.engine.purge_expired_files().map_err(|e| Error::disk(&self.path, e));
+        self.room.persist(0, purge).map(drop)
     }
 
-    fn write(&mut self, mut batch: LogBatch, sync: bool) -> Result<(), Error> {
+    /// Writes the head and the entries, and drops those before `keep_from`, all at once.
+    fn write(
+        &mut self,
+        entries: &[Entry],
+        keep_from: Option<u64>,
+        sync: bool,
+    ) -> Result<(), Error> {
         self.head.writes += 1;
-        batch
-            .put(self.group, HEAD.into(), self.head.encode_to_vec())
-            .and_then(|()| self.engine.write(&mut batch, sync))
-            .map_err(|error| Error::disk(&self.path, error))?;
+        let write = || {
+            let mut batch = LogBatch::default();
+            batch.add_entries::<Entries>(self.group, entries)?;
+            if let Some(index) = keep_from {
+                batch.add_command(self.group, Command::Compact { index });
+            }
+            batch.put(self.group, HEAD.into(), self.head.encode_to_vec())?;
+            self.engine.write(&mut batch, sync)
+        };
+        let bytes = entries.iter().map(|entry| entry.data.len()).sum();
+        self.room.persist(bytes, || write().map_err(|error| Error::disk(&self.path, error)))?;
         if sync {
             let note = sealed::seal(&self.head.writes.to_be_bytes());
             self.synced.write_all_at(&note, 0).map_err(|error| Error::disk(&self.path, error))?;

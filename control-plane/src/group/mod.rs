@@ -19,7 +19,7 @@ use bytes::Bytes;
 use raft::eraftpb::Message;
 use tokio::{
     sync::{Semaphore, mpsc, oneshot, watch},
-    time::{Instant, timeout_at},
+    time::{Instant, timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -28,9 +28,9 @@ use self::{
     driver::Driver,
     pending::{Ask, Request},
 };
-use crate::Error;
+use crate::{Error, lock};
 
-/// How long a write or a read waits for a quorum.
+/// How long a write or a read waits for a quorum, once nothing shows that it is on its way.
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Requests and network events that may wait for the driver. Their senders wait when it is full.
@@ -95,6 +95,17 @@ pub(crate) trait Chores: Send {
     fn after(&self);
 }
 
+/// The driver's way to the other nodes. Nothing here may block.
+pub(crate) trait Outlet: 'static {
+    fn send(&mut self, message: Message);
+
+    /// Whether entries are still on their way to a node.
+    fn is_busy(&self, to: u64) -> bool;
+
+    /// Says when the driver begins to wait for the disk, and when that is over.
+    fn set_at_disk(&mut self, at_disk: bool);
+}
+
 /// What a command may do.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
@@ -107,6 +118,11 @@ pub(crate) enum Kind {
 pub(crate) enum Event {
     Message(Box<Message>),
     Unreachable(u64),
+    /// So many bytes of something large have passed between this node and another.
+    Moved {
+        peer: u64,
+        bytes: usize,
+    },
     SnapshotSent {
         to: u64,
         arrived: bool,
@@ -127,6 +143,8 @@ pub struct RaftStats {
     pub applied: u64,
     /// How long its log's synced writes have taken.
     pub syncs: trunkline_proto::v1::Histogram,
+    /// When the driver last looked at its requests.
+    turned_at: Option<Instant>,
 }
 
 /// No quorum answered in time.
@@ -188,7 +206,7 @@ impl<M: Machine> Group<M> {
         &self,
         size: usize,
         ask: Ask<M::Outcome>,
-        answer: oneshot::Receiver<Result<T, NoQuorum>>,
+        mut answer: oneshot::Receiver<Result<T, NoQuorum>>,
     ) -> Result<T, NoQuorum> {
         let deadline = Instant::now() + QUORUM_TIMEOUT;
         let kib = u32::try_from(size >> 10).unwrap_or(u32::MAX).clamp(REQUEST_KIB, PENDING_KIB);
@@ -197,26 +215,32 @@ impl<M: Machine> Group<M> {
             self.requests.send(Request::new(ask, deadline, room)).await.ok()
         };
         timeout_at(deadline, submit).await.ok().flatten().ok_or(NoQuorum { proposed: false })?;
-        // Only the driver knows whether it has proposed, so it gets time to say so.
-        match timeout_at(deadline + Duration::from_secs(1), answer).await {
-            Ok(Ok(answer)) => answer,
-            _ => Err(NoQuorum { proposed: true }),
+        // Only the driver knows how the request is getting on, so it decides, unless it is stuck.
+        loop {
+            if let Ok(answer) = timeout(QUORUM_TIMEOUT / 4, &mut answer).await {
+                return answer.unwrap_or(Err(NoQuorum { proposed: true }));
+            }
+            let is_stuck =
+                lock(&self.stats).turned_at.is_none_or(|at| at.elapsed() > QUORUM_TIMEOUT);
+            if is_stuck && Instant::now() > deadline {
+                return Err(NoQuorum { proposed: true });
+            }
         }
     }
 }
 
-/// Runs a group on the calling thread, until `stop` or a fatal error. `send` must not block.
+/// Runs a group on the calling thread, until `stop` or a fatal error.
 pub(crate) fn drive<M: Machine>(
     id: u64,
     replica: Replica<M>,
     inbox: Inbox<M>,
-    send: impl FnMut(Message) + 'static,
+    outlet: impl Outlet,
     stop: CancellationToken,
 ) -> Result<(), Error> {
     // A runtime of its own lets the thread wait on channels and a timer at once.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
-    let driver = Driver::new(id, replica, inbox, Box::new(send))?;
-    runtime.map_err(Error::internal)?.block_on(driver.run(stop))
+    let driver = Driver::new(id, replica, inbox, Box::new(outlet), stop)?;
+    runtime.map_err(Error::internal)?.block_on(driver.run())
 }
 
 /// The text of a caught panic. The storage libraries panic on some disk errors.

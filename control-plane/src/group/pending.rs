@@ -1,21 +1,22 @@
 //! Writes and reads that wait for a quorum.
 //!
 //! Raft may lose either without a word, so each is made again under every new leader, and now and
-//! then under the same one, until it is answered or its deadline passes.
+//! then under the same one, until it is answered or its deadline passes. Both times follow progress:
+//! a repeat of a large write that is merely slow would only slow it further.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use raft::{
     RawNode, ReadState,
-    eraftpb::{Message, MessageType},
+    eraftpb::{Entry, Message, MessageType},
 };
 use tokio::{
     sync::{OwnedSemaphorePermit, oneshot},
     time::Instant,
 };
 
-use super::{Kind, Machine, NoQuorum, Replica, replica};
+use super::{Kind, Machine, NoQuorum, QUORUM_TIMEOUT, Replica, replica};
 use crate::Error;
 
 /// An ordinary write is lost only with a connection, and may be large.
@@ -23,6 +24,12 @@ const REPEAT_WRITE: Duration = Duration::from_millis(1500);
 
 /// Reads and membership changes are small, and a busy leader drops them.
 const REPEAT_SMALL: Duration = Duration::from_millis(150);
+
+/// A request may wait behind this much of other data, beside its own, before it counts as lost.
+const DATA_AHEAD_BYTES: usize = 32 << 20;
+
+/// A write that is in a leader's log waits this long at most for the followers to get it.
+const LONGEST_REPLICATION: Duration = Duration::from_secs(120);
 
 pub(super) enum Ask<T> {
     Write { kind: Kind, command: Bytes, reply: oneshot::Sender<Result<T, NoQuorum>> },
@@ -34,12 +41,29 @@ pub(super) struct Request<T> {
     deadline: Instant,
     /// The term in which it last went to a leader, and when to repeat it in that term.
     sent: Option<(u64, Instant)>,
+    /// The term in which it was seen in this node's log, and when.
+    logged: Option<(u64, Instant)>,
+    /// How much more data may move before that no longer explains its wait.
+    excuse_bytes: usize,
     _room: OwnedSemaphorePermit,
 }
 
 impl<T> Request<T> {
     pub(super) fn new(ask: Ask<T>, deadline: Instant, room: OwnedSemaphorePermit) -> Self {
-        Self { ask, deadline, sent: None, _room: room }
+        // Its own bytes go to the leader, and come back.
+        let own = if let Ask::Write { command, .. } = &ask { 2 * command.len() } else { 0 };
+        let excuse_bytes = DATA_AHEAD_BYTES + own;
+        Self { ask, deadline, sent: None, logged: None, excuse_bytes, _room: room }
+    }
+
+    /// Starts its waits anew, since it is getting on.
+    fn excuse(&mut self, now: Instant) {
+        self.deadline = self.deadline.max(now + QUORUM_TIMEOUT);
+        if let (Some((_, again)), Ask::Write { kind: Kind::Ordinary, .. }) =
+            (&mut self.sent, &self.ask)
+        {
+            *again = now + REPEAT_WRITE;
+        }
     }
 
     fn is_abandoned(&self) -> bool {
@@ -89,6 +113,13 @@ impl<T> Pending<T> {
             return Ok(());
         }
         for (key, request) in &mut self.requests {
+            // A leader that has a quorum commits all that is in its log.
+            if let Some((_, since)) = request.logged.filter(|(logged_in, _)| *logged_in == term) {
+                if now < since + LONGEST_REPLICATION {
+                    request.excuse(now);
+                }
+                continue;
+            }
             if request.sent.is_some_and(|(sent_in, again)| sent_in == term && now < again) {
                 continue;
             }
@@ -118,6 +149,27 @@ impl<T> Pending<T> {
             request.sent = Some((term, now + wait));
         }
         Ok(())
+    }
+
+    /// Notes that data is moving between this node and its leader.
+    pub(super) fn moved(&mut self, bytes: usize) {
+        let now = Instant::now();
+        for request in self.requests.values_mut().filter(|request| request.excuse_bytes > 0) {
+            request.excuse_bytes = request.excuse_bytes.saturating_sub(bytes);
+            request.excuse(now);
+        }
+    }
+
+    /// Notes that an entry has come into this node's log.
+    pub(super) fn logged(&mut self, entry: &Entry) {
+        if let Some(request) = key(&entry.context).and_then(|key| self.requests.get_mut(&key)) {
+            request.logged = Some((entry.term, Instant::now()));
+        }
+    }
+
+    /// Notes that a snapshot has replaced the log. The writes that it held will not be seen again.
+    pub(super) fn log_replaced(&mut self) {
+        self.requests.values_mut().for_each(|request| request.logged = None);
     }
 
     /// Answers the write whose entry had this context, if it was made here.

@@ -19,11 +19,15 @@ use super::{
     log::{Log, Position, newest_file},
     panic_text,
 };
-use crate::{Error, disk::sealed};
+use crate::{
+    Error,
+    disk::{Room, sealed},
+};
 
 pub(crate) struct Replica<M> {
     pub(super) log: Log,
     pub(super) machine: M,
+    pub(super) room: Room,
     snapshot_path: PathBuf,
     snapshot_every: u64,
     /// Where the snapshot on disk was taken.
@@ -60,6 +64,7 @@ impl<M: Machine> Replica<M> {
         (group, name): (u64, &str),
         machine: M,
         snapshot_every: u64,
+        room: Room,
     ) -> Result<Self, Error> {
         let (log_path, synced) = (directory.join("log"), directory.join(format!("{name}.synced")));
         let snapshot_path = directory.join(format!("{name}.snapshot"));
@@ -68,8 +73,9 @@ impl<M: Machine> Replica<M> {
         }
         let open = || {
             let mut replica = Self {
-                log: Log::open(&log_path, group, &synced, M::LOG_FILE_BYTES)?,
+                log: Log::open(&log_path, group, &synced, M::LOG_FILE_BYTES, room.clone())?,
                 machine,
+                room,
                 snapshot_path,
                 snapshot_every,
                 snapshot_at: Position::default(),
@@ -193,7 +199,8 @@ impl<M: Machine> Replica<M> {
             return self.log.compact(previous);
         };
         let (path, format) = (self.snapshot_path.clone(), self.machine.format());
-        let store = move || store(&path, format, &snapshot, Some(chores));
+        let room = self.room.clone();
+        let store = move || store(&path, format, &snapshot, Some(chores), &room);
         let thread = thread::Builder::new().name("snapshot".into()).spawn(store);
         self.storing = Some(Storing(Some(thread.map_err(Error::internal)?)));
         self.snapshot_format = format;
@@ -227,7 +234,8 @@ impl<M: Machine> Replica<M> {
     fn store_snapshot(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
         self.finish_storing()?;
         let format = self.machine.format();
-        self.snapshot_at = store(&self.snapshot_path, format, snapshot, self.machine.chores())?;
+        let chores = self.machine.chores();
+        self.snapshot_at = store(&self.snapshot_path, format, snapshot, chores, &self.room)?;
         self.snapshot_format = format;
         self.bytes_since_snapshot = 0;
         Ok(())
@@ -245,9 +253,11 @@ fn store(
     format: u32,
     snapshot: &Snapshot,
     chores: Option<Box<dyn Chores>>,
+    room: &Room,
 ) -> Result<Position, Error> {
     chores.iter().try_for_each(|chores| chores.before())?;
-    sealed::write(path, format, &snapshot.write_to_bytes().map_err(Error::internal)?)?;
+    let bytes = snapshot.write_to_bytes().map_err(Error::internal)?;
+    room.persist(bytes.len(), || sealed::write(path, format, &bytes))?;
     chores.inspect(|chores| chores.after());
     Ok(position(snapshot))
 }

@@ -19,7 +19,10 @@ use prost::Message;
 use trunkline_proto::v1::JournalEntry;
 
 use super::ids::Fingerprint;
-use crate::{Error, disk::sealed};
+use crate::{
+    Error,
+    disk::{Room, sealed},
+};
 
 const PREFIX_BYTES: usize = 4 + 4;
 const HEAD_BYTES: usize = PREFIX_BYTES + 1 + 8 + 8 + size_of::<Fingerprint>();
@@ -218,6 +221,7 @@ impl Folder {
 /// what the next snapshot must sync, and may remove.
 pub(super) struct Disk {
     pub(super) folder: Folder,
+    room: Room,
     unwritten: Option<(FileId, u64)>,
     buffer: Vec<u8>,
     pub(super) unsynced: BTreeSet<FileId>,
@@ -225,9 +229,9 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    pub(super) fn new(folder: Folder) -> Self {
+    pub(super) fn new(folder: Folder, room: Room) -> Self {
         let (unsynced, dropped) = Default::default();
-        Self { folder, unwritten: None, buffer: Vec::new(), unsynced, dropped }
+        Self { folder, room, unwritten: None, buffer: Vec::new(), unsynced, dropped }
     }
 
     /// The record must follow the last one that was put in that file.
@@ -248,7 +252,7 @@ impl Disk {
 
     pub(super) fn write(&mut self, file: FileId, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         self.unsynced.insert(file);
-        self.folder.write(file, offset, bytes)
+        self.room.persist(bytes.len(), || self.folder.write(file, offset, bytes))
     }
 }
 

@@ -14,7 +14,7 @@ use trunkline_proto::level::FIRST_LEVEL;
 
 use super::{
     Ending,
-    files::{FileId, Folder},
+    files::{Disk, FileId, Folder},
     records::{Command, Reel},
     state::{Receipt, State},
     time::Stopwatch,
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     Error,
-    disk::known,
+    disk::{Room, known},
     group::{Chores, Machine},
     lock,
 };
@@ -63,10 +63,10 @@ pub(crate) struct JournalMachine {
 
 impl JournalMachine {
     /// A machine with nothing applied. Its files count for nothing until a snapshot names them.
-    pub(super) fn open(directory: &Path) -> Result<Self, Error> {
+    pub(super) fn open(directory: &Path, room: Room) -> Result<Self, Error> {
         let folder = Folder::open(&directory.join("messages"))?;
         let store = Store {
-            state: State::new(folder.clone()).into(),
+            state: State::new(Disk::new(folder.clone(), room)).into(),
             folder,
             stopwatch: Stopwatch::new().into(),
             bells: Mutex::default(),

@@ -53,7 +53,7 @@ use self::{
 pub(crate) use self::{machine::JournalMachine, service::JournalService, writer::Writer};
 use crate::{
     Clock, Error,
-    disk::sealed,
+    disk::{self, sealed},
     group::{Group, Inbox, NoQuorum, Replica},
     lock,
     tables::View,
@@ -115,13 +115,14 @@ struct Inner {
 pub(crate) fn open_replica(
     data: &Path,
     snapshot_every: u64,
+    room: disk::Room,
 ) -> Result<Replica<JournalMachine>, Error> {
     let directory = data.join(GROUP.1);
     let made = sealed::private_folder(&directory).and_then(|()| sealed::sync_parent(&directory));
     made.map_err(|error| Error::disk(&directory, error))?;
-    let machine = JournalMachine::open(&directory)?;
+    let machine = JournalMachine::open(&directory, room.clone())?;
     let snapshot_every = snapshot_every.saturating_mul(ENTRIES_PER_TABLES_ENTRY);
-    let replica = Replica::open(&directory, GROUP, machine, snapshot_every)?;
+    let replica = Replica::open(&directory, GROUP, machine, snapshot_every, room)?;
     replica.machine().check_files()?;
     Ok(replica)
 }

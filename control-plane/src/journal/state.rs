@@ -12,7 +12,7 @@ use trunkline_proto::{
 
 use super::{
     Ending, Storage,
-    files::{Disk, FileId, Folder},
+    files::{Disk, FileId},
     ids::Ids,
     records::{Action, Command, Image, Moment, PastChange, Queue, Reel, Seating, Step, Verdicts},
 };
@@ -98,13 +98,8 @@ impl Image {
 }
 
 impl State {
-    pub(super) fn new(folder: Folder) -> Self {
-        Self {
-            image: Image::default(),
-            ids: HashMap::new(),
-            disk: Disk::new(folder),
-            news: News::default(),
-        }
+    pub(super) fn new(disk: Disk) -> Self {
+        Self { image: Image::default(), ids: HashMap::new(), disk, news: News::default() }
     }
 
     /// Takes on a snapshot's state. Its files must be here.

@@ -24,10 +24,14 @@ struct Rig {
     now: u64,
 }
 
+fn open(directory: &Path) -> JournalMachine {
+    JournalMachine::open(directory, disk::Room::impatient(directory)).unwrap()
+}
+
 impl Rig {
     fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let machine = JournalMachine::open(directory.path()).unwrap();
+        let machine = open(directory.path());
         Self { machine, directory, snapshot: Vec::new(), log: Vec::new(), number: 0, now: 1000 }
     }
 
@@ -69,7 +73,7 @@ impl Rig {
 
     fn restart(&mut self) {
         let before = self.machine.snapshot();
-        self.machine = JournalMachine::open(self.directory.path()).unwrap();
+        self.machine = open(self.directory.path());
         self.machine.restore(1, &self.snapshot).unwrap();
         self.log.iter().for_each(|command| drop(self.machine.apply(command).unwrap()));
         assert!(self.machine.snapshot() == before, "a restart changed the state");

@@ -1,8 +1,16 @@
-//! Sends Raft's messages: one stream to each node that is spoken to, over any NAD that answers.
+//! Sends Raft's messages: two streams to each node that is spoken to, over any NAD that answers.
+//! One carries entries, and the other everything else, so that a heartbeat never waits behind data.
 //!
-//! Messages may be lost, which Raft allows for.
+//! Messages may be lost, or overtake one another, which Raft allows for.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use protobuf::Message as _;
@@ -13,18 +21,24 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
-use tonic::Streaming;
-use trunkline_proto::peer::{CarryRequest, CarryResponse, Envelope, InstallRequest};
+use trunkline_proto::{
+    level::Feature,
+    peer::{CarryRequest, Envelope, InstallRequest},
+};
 
-use super::{Peers, answered, cause};
-use crate::{disk::sealed, group::Event, tasks::Tasks};
+use super::{Lane, Peers, answered, cause, pulse::Pulse, stream::Outgoing};
+use crate::{
+    disk::sealed,
+    group::{Event, Outlet},
+    tasks::Tasks,
+};
 
-/// Messages that may wait for one node; further ones are dropped. Raft's own window bounds their
+/// Messages that may wait for one stream; further ones are dropped. Raft's own window bounds their
 /// bytes.
 const QUEUE: usize = 2048;
 
-/// A batch takes no further message once it is this large. It is also a snapshot's chunk.
-pub(super) const BATCH_BYTES: usize = 1 << 20;
+/// A snapshot is sent in chunks of this size.
+const CHUNK_BYTES: usize = 1 << 20;
 
 /// The pause before a node is dialled again doubles from the first to the second. Hearing from
 /// the node cuts it short.
@@ -35,10 +49,19 @@ const CHUNK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The driver's way out. It never blocks.
 pub(crate) struct Links {
-    template: Link,
-    queues: HashMap<u64, mpsc::Sender<Message>>,
+    peers: Arc<Peers>,
+    me: Envelope,
+    events: mpsc::Sender<Event>,
+    queues: HashMap<(u64, Lane), Queue>,
+    pulse: Pulse,
     tasks: Tasks,
     runtime: Handle,
+}
+
+/// The driver's end of a [`Link`].
+struct Queue {
+    messages: mpsc::Sender<Message>,
+    on_the_way: Arc<AtomicUsize>,
 }
 
 impl Links {
@@ -49,67 +72,94 @@ impl Links {
         events: mpsc::Sender<Event>,
         tasks: Tasks,
     ) -> Self {
-        let template = Link { peers, envelope: me, events };
-        Self { template, queues: HashMap::new(), tasks, runtime: Handle::current() }
+        let (pulse, runtime) = (Pulse::default(), Handle::current());
+        tasks.spawn_on(pulse.clone().run(), &runtime);
+        Self { peers, me, events, queues: HashMap::new(), pulse, tasks, runtime }
     }
 
-    pub(crate) fn send(&mut self, message: Message) {
-        let link = || {
-            let mut link = self.template.clone();
-            link.envelope.to = message.to;
-            link
-        };
-        if message.msg_type == MessageType::MsgSnapshot {
-            return self.tasks.spawn_on(link().install(message), &self.runtime);
-        }
-        let queue = self.queues.entry(message.to).or_insert_with(|| {
-            let (queue, messages) = mpsc::channel(QUEUE);
-            self.tasks.spawn_on(link().run(messages), &self.runtime);
-            queue
-        });
-        let _ = queue.try_send(message);
+    fn data_lane(&self) -> Lane {
+        if self.me.journal { Lane::Journal } else { Lane::Tables }
+    }
+
+    fn link(&self, to: u64, lane: Lane) -> Link {
+        let envelope = Envelope { to, ..self.me.clone() };
+        Link { peers: self.peers.clone(), envelope, lane, events: self.events.clone() }
+    }
+
+    fn start(&self, to: u64, lane: Lane) -> Queue {
+        let ((messages, queued), on_the_way) =
+            (mpsc::channel(QUEUE), Arc::<AtomicUsize>::default());
+        self.tasks.spawn_on(self.link(to, lane).run(queued, on_the_way.clone()), &self.runtime);
+        Queue { messages, on_the_way }
     }
 }
 
-/// The way to one node.
-#[derive(Clone)]
+impl Outlet for Links {
+    fn send(&mut self, message: Message) {
+        let lane = match message.msg_type {
+            MessageType::MsgSnapshot => {
+                let link = self.link(message.to, self.data_lane());
+                return self.tasks.spawn_on(link.install(message), &self.runtime);
+            }
+            MessageType::MsgAppend | MessageType::MsgPropose => self.data_lane(),
+            _ => Lane::Control,
+        };
+        let key = (message.to, lane);
+        if !self.queues.contains_key(&key) {
+            self.queues.insert(key, self.start(message.to, lane));
+        }
+        let queue = &self.queues[&key].messages;
+        self.pulse.note(&message, queue);
+        let _ = queue.try_send(message);
+    }
+
+    fn is_busy(&self, to: u64) -> bool {
+        self.queues.get(&(to, self.data_lane())).is_some_and(|queue| {
+            queue.messages.capacity() < QUEUE || queue.on_the_way.load(Relaxed) > 0
+        })
+    }
+
+    fn set_at_disk(&mut self, at_disk: bool) {
+        self.pulse.set_at_disk(at_disk);
+    }
+}
+
+/// One way to one node.
 struct Link {
     peers: Arc<Peers>,
     envelope: Envelope,
+    lane: Lane,
     events: mpsc::Sender<Event>,
 }
 
-/// An accepted stream.
-struct Open {
-    address: String,
-    batches: mpsc::Sender<CarryRequest>,
-    answer: Streaming<CarryResponse>,
-}
-
 impl Link {
-    async fn run(self, mut messages: mpsc::Receiver<Message>) {
+    async fn run(self, mut messages: mpsc::Receiver<Message>, on_the_way: Arc<AtomicUsize>) {
         let (to, mut pause, mut troubled) = (self.envelope.to, BACKOFF.0, false);
-        let alive = self.peers.alive(to, self.envelope.journal);
+        let mut alive = self.peers.alive(to);
+        // One of a node's links speaks for all in the log.
+        let is_logged = self.lane == Lane::Control && !self.envelope.journal;
+        let has_receipts = || self.peers.level() >= Feature::RECEIPTS.level;
+        let arrived = |bytes| _ = self.events.try_send(Event::Moved { peer: to, bytes });
         while let Some(first) = messages.recv().await {
+            alive.mark_unchanged();
             match self.open().await {
                 Ok(mut open) => {
                     if std::mem::take(&mut troubled) {
                         tracing::info!("Raft reaches {} at {}", self.peers.name(to), open.address);
                     }
                     pause = BACKOFF.0;
-                    let Err(trouble) = open.carry(first, &mut messages).await else { return };
+                    let carry =
+                        open.carry(first, &mut messages, has_receipts, &on_the_way, arrived);
+                    let Err(trouble) = carry.await else { return };
                     tracing::debug!("the Raft stream to {} ended: {trouble}", open.address);
                 }
                 Err(trouble) => {
                     // The first failures are routine: the node may have joined a moment ago.
-                    if pause == BACKOFF.1
-                        && !self.envelope.journal
-                        && !std::mem::replace(&mut troubled, true)
-                    {
+                    if pause == BACKOFF.1 && is_logged && !std::mem::replace(&mut troubled, true) {
                         tracing::warn!("Raft cannot reach {}: {trouble}", self.peers.name(to));
                     }
                     while messages.try_recv().is_ok() {}
-                    let _ = timeout(pause, alive.notified()).await;
+                    let _ = timeout(pause, alive.changed()).await;
                     pause = BACKOFF.1.min(pause * 2);
                 }
             }
@@ -118,7 +168,7 @@ impl Link {
     }
 
     /// Opens a stream at whichever address accepts first.
-    async fn open(&self) -> Result<Open, String> {
+    async fn open(&self) -> Result<Outgoing, String> {
         let addresses = self.peers.addresses(self.envelope.to);
         if addresses.is_empty() {
             return Err("no address is known for it".into());
@@ -127,21 +177,21 @@ impl Link {
         Ok(futures_util::future::select_ok(attempts).await?.0)
     }
 
-    async fn open_at(&self, address: String) -> Result<Open, String> {
-        let (batches, rest) = mpsc::channel(1);
+    async fn open_at(&self, address: String) -> Result<Outgoing, String> {
+        let (requests, rest) = mpsc::channel(1);
         let mut envelope = self.envelope.clone();
         // A node that was rolled back too late must get none of the journal's newer commands. It
         // does get the tables' commands, since the one that raises the level stops it.
         if envelope.journal {
             envelope.version = self.peers.level();
         }
-        let first = CarryRequest { envelope: Some(envelope), messages: Vec::new() };
-        let requests = tokio_stream::once(first).chain(ReceiverStream::new(rest));
-        let mut client = self.peers.client_of(&address, self.envelope.journal);
-        match answered(client.carry(requests)).await {
-            Ok(answer) => Ok(Open { address, batches, answer: answer.into_inner() }),
+        let first = CarryRequest { envelope: Some(envelope), ..CarryRequest::default() };
+        let all = tokio_stream::once(first).chain(ReceiverStream::new(rest));
+        let mut client = self.peers.client_of(&address, self.lane);
+        match answered(client.carry(all)).await {
+            Ok(answers) => Ok(Outgoing { address, requests, answers: answers.into_inner() }),
             Err(cause) => {
-                self.peers.hang_up(&address, self.envelope.journal);
+                self.peers.hang_up(&address, self.lane);
                 Err(format!("{address}: {cause}"))
             }
         }
@@ -170,7 +220,7 @@ impl Link {
         };
         let bytes = tokio::task::spawn_blocking(seal).await.map_err(|error| error.to_string())?;
         let bytes = bytes.map_err(|error| error.to_string())?;
-        let chunks = bytes.chunks(BATCH_BYTES).enumerate().map(|(index, chunk)| InstallRequest {
+        let chunks = bytes.chunks(CHUNK_BYTES).enumerate().map(|(index, chunk)| InstallRequest {
             envelope: (index == 0).then(|| self.envelope.clone()),
             chunk: bytes.slice_ref(chunk),
         });
@@ -178,51 +228,9 @@ impl Link {
         // The receiver of the journal's fetches files before it answers, however long that takes.
         let journal = self.envelope.journal;
         let patience = if journal { Duration::MAX } else { CHUNK_TIMEOUT * chunks.len() as u32 };
-        let mut client = self.peers.client_of(&self.open().await?.address, journal);
+        let mut client = self.peers.client_of(&self.open().await?.address, self.lane);
         let sent = timeout(patience, client.install(tokio_stream::iter(chunks))).await;
         sent.map_err(|_| "it took too long")?.map_err(|status| cause(&status))?;
         Ok(bytes.len())
     }
-}
-
-impl Open {
-    /// Sends batches until the driver stops or the stream fails.
-    async fn carry(
-        &mut self,
-        first: Message,
-        messages: &mut mpsc::Receiver<Message>,
-    ) -> Result<(), String> {
-        let send = async {
-            let mut next = Some(first);
-            while let Some(first) = next {
-                let batch = batch(first, messages).map_err(|error| error.to_string())?;
-                self.batches.send(batch).await.map_err(|_| "the stream was closed")?;
-                next = messages.recv().await;
-            }
-            Ok(())
-        };
-        tokio::select! {
-            sent = send => sent,
-            end = self.answer.message() => {
-                Err(end.map_or_else(|status| cause(&status), |_| "it is stopping".into()))
-            }
-        }
-    }
-}
-
-/// Fills a batch from what is ready.
-fn batch(
-    first: Message,
-    messages: &mut mpsc::Receiver<Message>,
-) -> protobuf::ProtobufResult<CarryRequest> {
-    let (mut batch, mut bytes) = (CarryRequest::default(), 0);
-    for message in std::iter::once(first).chain(std::iter::from_fn(|| messages.try_recv().ok())) {
-        let encoded = message.write_to_bytes()?;
-        bytes += encoded.len();
-        batch.messages.push(encoded.into());
-        if bytes >= BATCH_BYTES {
-            break;
-        }
-    }
-    Ok(batch)
 }

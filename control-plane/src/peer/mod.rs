@@ -1,20 +1,19 @@
 //! Talks to the other nodes: knows where they are, and carries Raft's messages to them.
 
 mod links;
+mod pulse;
 mod service;
+mod stream;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     error::Error as _,
-    sync::{Arc, Mutex},
+    sync::Mutex,
     time::Duration,
 };
 
 use futures_util::future::{join_all, select_ok};
-use tokio::{
-    sync::{Notify, watch},
-    time::timeout,
-};
+use tokio::{sync::watch, time::timeout};
 use tonic::{Status, transport::Channel};
 use trunkline_proto::peer::{
     ConfirmRequest, Contact, Envelope, GreetRequest, GreetResponse,
@@ -33,6 +32,17 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 /// Channels kept for reuse. At the limit all are forgotten, and made again when needed.
 const CHANNELS: usize = 1024;
 
+/// One of the TCP connections to a node. Each has its own, so that none holds up another.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Lane {
+    /// All that is small and urgent, of both groups: heartbeats, votes, answers and questions.
+    Control,
+    /// The tables' entries and snapshots.
+    Tables,
+    /// The journal's entries, snapshots and files.
+    Journal,
+}
+
 /// What is known of a member beyond the tables, which cannot tell of a move until the node that
 /// moved is back in.
 #[derive(Default)]
@@ -41,14 +51,14 @@ struct Sighting {
     announced: Vec<String>,
     /// The addresses that another node gave for it.
     reported: Vec<String>,
-    /// Notified when it is heard from, for the link of each group.
-    alive: [Arc<Notify>; 2],
+    /// Changes when it is heard from.
+    alive: watch::Sender<()>,
 }
 
 pub(crate) struct Peers {
     dialer: Dialer,
     view: watch::Receiver<View>,
-    channels: Mutex<HashMap<(String, bool), Channel>>,
+    channels: Mutex<HashMap<(String, Lane), Channel>>,
     sightings: Mutex<BTreeMap<u64, Sighting>>,
 }
 
@@ -58,23 +68,22 @@ impl Peers {
     }
 
     pub(crate) fn client(&self, address: &str) -> RaftServiceClient<Channel> {
-        self.client_of(address, false)
+        self.client_of(address, Lane::Control)
     }
 
-    /// The journal has a connection of its own, so that it never holds up the tables.
-    fn client_of(&self, address: &str, journal: bool) -> RaftServiceClient<Channel> {
+    pub(crate) fn client_of(&self, address: &str, lane: Lane) -> RaftServiceClient<Channel> {
         let mut channels = lock(&self.channels);
         if channels.len() >= CHANNELS {
             channels.clear();
         }
         let channel =
-            channels.entry((address.into(), journal)).or_insert_with(|| (self.dialer)(address));
+            channels.entry((address.into(), lane)).or_insert_with(|| (self.dialer)(address));
         RaftServiceClient::new(channel.clone()).max_decoding_message_size(MESSAGE_BYTES)
     }
 
     /// Makes the next call to the address use a new connection.
-    fn hang_up(&self, address: &str, journal: bool) {
-        lock(&self.channels).remove(&(address.into(), journal));
+    fn hang_up(&self, address: &str, lane: Lane) {
+        lock(&self.channels).remove(&(address.into(), lane));
     }
 
     pub(crate) fn hang_up_all(&self) {
@@ -86,7 +95,7 @@ impl Peers {
         let mut sightings = lock(&self.sightings);
         let sighting = sightings.entry(contact.raft_id).or_default();
         sighting.announced = contact.addresses;
-        sighting.alive.iter().for_each(|alive| alive.notify_one());
+        sighting.alive.send_replace(());
     }
 
     /// Notes what a member says of the others.
@@ -97,8 +106,8 @@ impl Peers {
         }
     }
 
-    fn alive(&self, id: u64, journal: bool) -> Arc<Notify> {
-        lock(&self.sightings).entry(id).or_default().alive[usize::from(journal)].clone()
+    fn alive(&self, id: u64) -> watch::Receiver<()> {
+        lock(&self.sightings).entry(id).or_default().alive.subscribe()
     }
 
     /// Every address at which a member may answer, the likeliest first. Disabled NADs count.

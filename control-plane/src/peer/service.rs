@@ -15,10 +15,12 @@ use trunkline_proto::peer::{
     raft_service_server::{RaftService, RaftServiceServer},
 };
 
-use super::{CONFIRM_TIMEOUT, links::BATCH_BYTES, sender};
+use super::{
+    CONFIRM_TIMEOUT, Lane, sender,
+    stream::{Incoming, LARGEST_BYTES, size},
+};
 use crate::{
-    MESSAGE_BYTES,
-    disk::sealed,
+    disk::{room, sealed},
     group::{Event, Kind},
     journal::transfer,
     membership,
@@ -34,9 +36,7 @@ pub(crate) struct PeerService(Arc<Shared>);
 
 impl PeerService {
     pub(crate) fn server(shared: Arc<Shared>) -> RaftServiceServer<Self> {
-        // The largest request may come as the last message of a batch that was nearly full.
-        RaftServiceServer::new(Self(shared))
-            .max_decoding_message_size(MESSAGE_BYTES + 2 * BATCH_BYTES)
+        RaftServiceServer::new(Self(shared)).max_decoding_message_size(LARGEST_BYTES)
     }
 
     fn me(&self) -> Result<&Envelope, Status> {
@@ -68,13 +68,16 @@ impl PeerService {
 
     /// Gets the files that a snapshot of the journal names, from the node that sent it.
     async fn fetch_files(&self, from: u64, snapshot: &[u8]) -> Result<(), Status> {
+        if let Some(lack) = self.0.room.lack(room::FOR_TABLES).await {
+            return Err(Status::resource_exhausted(lack));
+        }
         let (peers, mut trouble) = (&self.0.peers, "no address is known for it".to_owned());
         let envelope = Envelope { to: from, journal: true, ..self.me()?.clone() };
         for address in peers.addresses(from) {
             match transfer::fetch_files(
                 &self.0.journal,
                 snapshot,
-                peers.client_of(&address, true),
+                peers.client_of(&address, Lane::Journal),
                 &envelope,
             )
             .await
@@ -156,29 +159,22 @@ impl RaftService for PeerService {
         &self,
         request: Request<Streaming<CarryRequest>>,
     ) -> Result<Response<Self::CarryStream>, Status> {
-        let mut batches = request.into_inner();
-        let envelope = self.until_stopped(batches.message()).await?.unwrap_or_default().envelope;
+        let mut requests = request.into_inner();
+        let envelope = self.until_stopped(requests.message()).await?.unwrap_or_default().envelope;
         self.admit(envelope.clone())?;
-        let journal = envelope.as_ref().is_some_and(|envelope| envelope.journal);
-        if let Some(from) = envelope.and_then(|envelope| envelope.from) {
+        let envelope = envelope.unwrap_or_default();
+        if let Some(from) = envelope.from.clone() {
             self.0.peers.heard_from(from);
         }
-        // Reading is the work of the answer's stream, so it ends with the call.
-        let service = self.clone();
-        let answer = async move {
-            let read = async {
-                while let Some(batch) = batches.message().await? {
-                    for message in batch.messages {
-                        let message =
-                            Message::parse_from_carllerche_bytes(&message).map_err(malformed)?;
-                        service.deliver(journal, message).await?;
-                    }
-                }
-                Ok(CarryResponse {})
-            };
-            service.until_stopped(read).await
-        };
-        Ok(Response::new(Box::pin(stream::once(answer))))
+        // Reading is the work of the answers' stream, so it ends with the call.
+        let reader =
+            Reader { service: self.clone(), envelope, requests, incoming: Incoming::default() };
+        let answers = stream::try_unfold(reader, |mut reader| async move {
+            let service = reader.service.clone();
+            let receipt = service.until_stopped(reader.read_to_receipt()).await?;
+            Ok(receipt.map(|receipt| (receipt, reader)))
+        });
+        Ok(Response::new(Box::pin(answers)))
     }
 
     async fn install(
@@ -230,6 +226,35 @@ impl RaftService for PeerService {
             Ok(Ok(_)) => Ok(Response::new(ConfirmResponse {})),
             _ => Err(Status::unavailable("it has not applied that revision")),
         }
+    }
+}
+
+/// Reads one stream of Raft's messages.
+struct Reader {
+    service: PeerService,
+    envelope: Envelope,
+    requests: Streaming<CarryRequest>,
+    incoming: Incoming,
+}
+
+impl Reader {
+    /// Delivers messages until the sender is owed a receipt, or has finished.
+    async fn read_to_receipt(&mut self) -> Result<Option<CarryResponse>, Status> {
+        let (peer, journal) = (sender(&self.envelope), self.envelope.journal);
+        while let Some(request) = self.requests.message().await? {
+            let (wants_receipt, bytes) = (request.wants_receipt, size(&request));
+            for message in
+                self.incoming.take(request).ok_or_else(|| malformed("it is too large"))?
+            {
+                let message = Message::parse_from_carllerche_bytes(&message).map_err(malformed)?;
+                self.service.deliver(journal, message).await?;
+            }
+            if wants_receipt {
+                _ = self.service.0.events(journal).try_send(Event::Moved { peer, bytes });
+                return Ok(Some(CarryResponse { received_bytes: bytes as u64 }));
+            }
+        }
+        Ok(None)
     }
 }
 

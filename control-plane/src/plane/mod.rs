@@ -89,7 +89,7 @@ impl Publisher {
 impl ControlPlane {
     /// Cause and cure, if the disk has too little room for further audited messages.
     pub async fn lack_of_room(&self) -> Option<String> {
-        room::lack(&self.0.shared.member.name, &self.0.shared.data, room::FOR_MESSAGES).await
+        self.0.shared.room.lack(room::FOR_MESSAGES).await
     }
 
     /// Adds the service for other nodes. Serve it on every NAD before calling [`Self::start`],
@@ -242,7 +242,7 @@ impl ControlPlane {
         answer.unwrap_or_else(|| "its thread does not answer".into())
     }
 
-    /// Resolves if the driver stops on a fatal error, such as a full disk, or the node is removed.
+    /// Resolves if the driver stops on a fatal error, such as a broken disk, or the node is removed.
     pub async fn failed(&self) -> Error {
         let mut failure = self.0.failure.subscribe();
         let failure = failure.wait_for(Option::is_some).await;
@@ -340,10 +340,10 @@ impl Inner {
         let (shared, raft_id) = (&self.shared, peer::sender(&me));
         let name = if me.journal { "raft-journal" } else { "raft-tables" };
         let (peers, events) = (shared.peers.clone(), shared.events(me.journal).clone());
-        let mut links = Links::new(peers, me, events, shared.tasks.clone());
+        let links = Links::new(peers, me, events, shared.tasks.clone());
         let (stop, failure) = (self.stop.clone(), self.failure.clone());
         let run = move || {
-            let drive = || group::drive(raft_id, replica, inbox, move |m| links.send(m), stop);
+            let drive = || group::drive(raft_id, replica, inbox, links, stop);
             let result = panic::catch_unwind(AssertUnwindSafe(drive))
                 .unwrap_or_else(|panic| Err(Error::internal(group::panic_text(&*panic))));
             if let Err(error) = result {

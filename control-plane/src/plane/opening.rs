@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{ControlPlane, Disk, Inner, Publisher, blocking};
 use crate::{
     Clock, Config, Error, Journal,
-    disk::{Directory, Stamp},
+    disk::{Directory, Room, Stamp},
     group::{Group, Replica},
     journal::{self, JournalMachine},
     peer::Peers,
@@ -32,16 +32,23 @@ impl ControlPlane {
         // All nodes may be given one list, but a node is no peer to repair itself from.
         config.join.retain(|address| !nads.contains(address));
         let mut directory = blocking(move || Directory::open(&data, &name, may_be_new)).await?;
+        // A caller that goes away must leave no thread waiting for room.
+        let stop = CancellationToken::new();
+        let stop_if_dropped = stop.clone().drop_guard();
         loop {
             directory = repair::mend(directory, &config).await?;
-            let config = config.clone();
-            let load = move || match load(&config, directory.stamp()) {
-                Ok(loaded) => Ok(Break(Inner::new(config, directory, loaded))),
+            let (config, stop) = (config.clone(), stop.clone());
+            let room = Room::new(&config.name, &config.data, stop.clone());
+            let load = move || match load(&config, directory.stamp(), &room) {
+                Ok(loaded) => Ok(Break(Inner::new(config, directory, loaded, room, stop))),
                 Err(error) => repair::condemn(&mut directory, &config.join, error)
                     .map(|()| Continue(directory)),
             };
             match blocking(load).await? {
-                Break(inner) => return Ok(Self(Arc::new(inner))),
+                Break(inner) => {
+                    stop_if_dropped.disarm();
+                    return Ok(Self(Arc::new(inner)));
+                }
                 Continue(condemned) => directory = condemned,
             }
         }
@@ -59,21 +66,25 @@ impl ControlPlane {
 type Loaded = (Arc<Publisher>, Replica<TableMachine>, Replica<JournalMachine>);
 
 /// Reads and checks everything, before any of it is voted or served from.
-fn load(Config { data, snapshot_every, .. }: &Config, stamp: &Stamp) -> Result<Loaded, Error> {
+fn load(
+    Config { data, snapshot_every, .. }: &Config,
+    stamp: &Stamp,
+    room: &Room,
+) -> Result<Loaded, Error> {
     let publisher = Arc::new(Publisher::default());
     let publish = {
         let publisher = publisher.clone();
         move |view: &View| publisher.publish(view)
     };
     let machine = TableMachine::open(data, &stamp.directory_id, publish)?;
-    let replica = Replica::open(data, tables::GROUP, machine, *snapshot_every)?;
+    let replica = Replica::open(data, tables::GROUP, machine, *snapshot_every, room.clone())?;
     if replica.is_empty() && stamp.starts > 0 {
         return Err(Error::damaged(data, "its Raft log is gone"));
     }
     if stamp.starts > 0 && !data.join("journal").is_dir() {
         return Err(Error::damaged(data, "its journal is gone"));
     }
-    Ok((publisher, replica, journal::open_replica(data, *snapshot_every)?))
+    Ok((publisher, replica, journal::open_replica(data, *snapshot_every, room.clone())?))
 }
 
 /// Keeps the other members' addresses in the stamp.
@@ -96,7 +107,13 @@ pub(super) async fn keep_peers(plane: Weak<Inner>, mut view: watch::Receiver<Vie
 }
 
 impl Inner {
-    fn new(config: Config, directory: Directory, (publisher, replica, messages): Loaded) -> Self {
+    fn new(
+        config: Config,
+        directory: Directory,
+        (publisher, replica, messages): Loaded,
+        room: Room,
+        stop: CancellationToken,
+    ) -> Self {
         let Config { name, data, bootstrap, join, nads, dialer, max_level, .. } = config;
         let clock = Arc::<Clock>::default();
         let stamp = directory.stamp().clone();
@@ -118,6 +135,7 @@ impl Inner {
             view: publisher.view.subscribe(),
             peers: Arc::new(Peers::new(dialer, publisher.view.subscribe())),
             clock,
+            room,
             tasks: Tasks::default(),
         };
         Self {
@@ -126,7 +144,7 @@ impl Inner {
             disk: Mutex::new(Some(Disk { idle, drivers: Vec::new(), directory })),
             identity: OnceCell::new(),
             settled: CancellationToken::new(),
-            stop: CancellationToken::new(),
+            stop,
             failure,
         }
     }

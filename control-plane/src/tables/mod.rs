@@ -134,7 +134,7 @@ impl Machine for TableMachine {
     }
 
     fn commit(&mut self, index: u64) -> Result<(), Error> {
-        self.store.write(index, self.state.take_changed())?;
+        self.store.write(index, self.state.take_changed());
         let view = &self.state.view;
         let version = [view.tables.revision, view.ancestors, view.incarnation_base];
         if std::mem::replace(&mut self.published, version) != version {
@@ -154,6 +154,7 @@ impl Machine for TableMachine {
     fn restore(&mut self, index: u64, snapshot: &[u8]) -> Result<(), Error> {
         self.state = State::new(known::decode::<Image>(snapshot, "a snapshot of the tables")?);
         check_level(self.format())?;
-        self.store.replace(index, self.state.all_parts())
+        self.store.replace(index, self.state.all_parts());
+        Ok(())
     }
 }

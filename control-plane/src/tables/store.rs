@@ -3,7 +3,8 @@
 //! sled does not sync the device, and its recovery can stop silently at damage. So each atomic batch
 //! also stores the applied index and a checksum of everything, and a store that does not add up is
 //! thrown away and rebuilt from snapshot and log. As it may be stale anyway, a thread of its own
-//! writes it, and a large change does not hold up Raft's heartbeats.
+//! writes it, and a large change does not hold up Raft's heartbeats. If a write fails, as on a full
+//! disk, the store is left as it is until the next start.
 
 use std::{
     collections::BTreeMap,
@@ -90,31 +91,43 @@ impl Store {
         self.applied
     }
 
+    #[cfg(test)]
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.queue.is_none()
+    }
+
     /// Stores the parts that have changed.
-    pub(super) fn write(&mut self, applied: u64, parts: Parts) -> Result<(), Error> {
-        if parts.is_empty() && applied == self.applied {
-            return Ok(());
+    pub(super) fn write(&mut self, applied: u64, parts: Parts) {
+        if !parts.is_empty() || applied != self.applied {
+            self.send(Batch { applied, parts, is_whole: false });
         }
-        self.send(Batch { applied, parts, is_whole: false })
     }
 
     /// Stores these parts in place of all others.
-    pub(super) fn replace(&mut self, applied: u64, parts: Parts) -> Result<(), Error> {
-        self.send(Batch { applied, parts, is_whole: true })
+    pub(super) fn replace(&mut self, applied: u64, parts: Parts) {
+        self.send(Batch { applied, parts, is_whole: true });
+    }
+
+    fn send(&mut self, batch: Batch) {
+        self.applied = batch.applied;
+        if let Err(cause) = self.enqueue(batch) {
+            let path = &self.path;
+            tracing::warn!("cannot write {path:?} ({cause}); the next start will rebuild it");
+            self.queue = None;
+        }
     }
 
     /// Fails if an earlier batch could not be written.
-    fn send(&mut self, mut batch: Batch) -> Result<(), Error> {
-        self.applied = batch.applied;
-        let (queue, deadline) =
-            (self.queue.as_ref().ok_or(Error::Stopped)?, Instant::now() + STUCK);
+    fn enqueue(&self, mut batch: Batch) -> Result<(), String> {
+        let Some(queue) = &self.queue else { return Ok(()) };
+        let deadline = Instant::now() + STUCK;
         while let Err(TrySendError::Full(unsent) | TrySendError::Disconnected(unsent)) =
             queue.try_send(batch)
         {
             match self.end.recv_timeout(Duration::from_millis(1)) {
-                Ok(error) => return Err(Error::disk(&self.path, error)),
+                Ok(error) => return Err(error.to_string()),
                 Err(RecvTimeoutError::Timeout) if Instant::now() < deadline => batch = unsent,
-                Err(_) => return Err(Error::disk(&self.path, "sled has stopped writing")),
+                Err(_) => return Err("sled has stopped writing".into()),
             }
         }
         Ok(())
@@ -123,9 +136,10 @@ impl Store {
 
 impl Drop for Store {
     fn drop(&mut self) {
-        self.queue = None;
-        // Whatever could not be written will be replayed from the log.
-        let _ = self.end.recv_timeout(STUCK);
+        if self.queue.take().is_some() {
+            // Whatever could not be written will be replayed from the log.
+            let _ = self.end.recv_timeout(STUCK);
+        }
     }
 }
 

@@ -332,15 +332,16 @@ fn sled_gives_back_what_was_applied_or_nothing() {
 }
 
 #[test]
-fn a_write_that_sled_fails_is_reported() {
+fn a_write_that_sled_fails_leaves_the_store_behind_and_the_tables_at_work() {
     let directory = tempfile::tempdir().unwrap();
     let mut machine = TableMachine::open(directory.path(), "mine", |_| {}).unwrap();
     // sled keeps large values in files of their own.
     std::fs::remove_dir_all(directory.path().join("tables.sled/blobs")).unwrap();
     let large = Class { command: vec!["x".repeat(1 << 20)], ..class("large") };
     machine.apply(&Action::Edit(request(vec![put(large)])).into_command("n1").into()).unwrap();
-    let error = (1..100).find_map(|index| machine.commit(index).err()).unwrap();
-    assert!(error.to_string().contains("No such file"), "{error}");
+    (1..100).for_each(|index| machine.commit(index).unwrap());
+    assert!(machine.store.is_abandoned());
+    assert_eq!((machine.applied(), machine.state.view.tables.classes.len()), (99, 1));
 }
 
 proptest::proptest! {

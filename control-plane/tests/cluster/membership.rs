@@ -17,7 +17,8 @@ async fn of_six_nodes_that_start_at_once_five_vote() {
     nodes.reverse();
     let identities = start_all(&mut nodes).await;
     let incarnations: BTreeSet<_> = identities.iter().map(|id| id.incarnation).collect();
-    assert_eq!(incarnations, (1..=6).map(|id| id * 1_000_000 + 1).collect());
+    let founders = identities[5].incarnation;
+    assert_eq!(incarnations, (0..6).map(|later| founders + later * 1_000_000).collect());
 
     let tables = nodes[0].read().await;
     assert!(identities.iter().all(|identity| identity.cluster_id == tables.cluster_id));
@@ -62,7 +63,8 @@ async fn a_join_may_be_cut_off_at_any_point() {
         joiner.start_within(Duration::from_millis(ms)).await.transpose().unwrap();
         joiner.kill().await;
     }
-    assert_eq!(joiner.start().await.incarnation / 1_000_000, 4);
+    joiner.start().await;
+    assert_eq!(joiner.plane().tables().nodes[3].raft_id, 4);
     let voters = || joiner.plane().tables().nodes.iter().filter(|node| node.voter).count();
     assert_eq!(voters(), 4);
 }
@@ -76,7 +78,8 @@ async fn a_taken_name_is_refused_and_another_will_do() {
     assert!(matches!(&error, Error::Refused(why) if why.contains("another --name")), "{error}");
     twin.kill().await;
     twin.name = "n2".into();
-    assert_eq!(twin.start().await.incarnation, 2_000_001);
+    let founders = nodes[0].plane().start().await.unwrap().incarnation;
+    assert_eq!(twin.start().await.incarnation, founders + 1_000_000);
 }
 
 #[tokio::test]
@@ -89,7 +92,7 @@ async fn clusters_do_not_mix() {
     assert!(matches!(error, Error::OtherCluster { .. }), "{error}");
 
     let envelope = Some(Envelope { journal: false, version: 1, cluster_id, from: None, to: 1 });
-    let batches = tokio_stream::once(CarryRequest { envelope, messages: Vec::new() });
+    let batches = tokio_stream::once(CarryRequest { envelope, ..Default::default() });
     let status = RaftServiceClient::new(dial(&ours[0].address())).carry(batches).await.unwrap_err();
     assert_eq!(status.code(), Code::FailedPrecondition);
     assert!(status.message().contains("another cluster"), "{status}");

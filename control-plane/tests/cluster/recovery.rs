@@ -58,10 +58,11 @@ async fn without_a_quorum_failures_are_truthful_and_a_restart_works() {
     assert_eq!(first.disposition(), Disposition::NoQuorum);
     assert_eq!(node.plane().leader(), None);
 
+    let incarnation = node.start().await.incarnation;
     node.kill().await;
     node.open().await;
     assert_eq!(class_names(&node.plane().tables()), ["before"]);
-    assert_eq!(node.start().await.incarnation % 1_000_000, 2);
+    assert_eq!(node.start().await.incarnation, incarnation + 1);
     let (write, read, preview) = tokio::join!(
         node.try_apply(put([class("never")])),
         node.try_read(false),

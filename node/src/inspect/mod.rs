@@ -53,12 +53,14 @@ impl InspectService for Inspector {
         let question =
             |mut peer: Peer| async move { peer.status(api::StatusRequest { local: true }).await };
         let (answers, silent) = self.ask_others(local, question).await;
+        let disk_full = node.plane.lack_of_room().await.is_some();
         let tables = node.plane.tables();
         let mut nodes = vec![api::NodeStatus {
             version: env!("CARGO_PKG_VERSION").into(),
             listen: node.listen.clone(),
             revision: tables.revision,
             level: node.plane.level(),
+            disk_full,
             clock_skew_ms: node.plane.clock().skew_ms(),
             ..hub.with(|switch, _| switch.status())
         }];

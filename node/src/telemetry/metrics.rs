@@ -107,6 +107,11 @@ pub(crate) async fn render(node: &Node) -> Result<String, Failure> {
     page.one("spans_lost_total", "Spans that did not reach the collector.", lost);
 
     let tables = node.plane.tables();
+    page.one(
+        "disk_full",
+        "Whether the disk has too little room for further audited messages.",
+        u8::from(node.plane.lack_of_room().await.is_some()),
+    );
     page.one("cluster_level", "The cluster's level.", tables.cluster_level());
     page.one("supported_level", "The highest level that this node supports.", node.plane.level());
     page.one(

@@ -58,6 +58,7 @@ pub(super) fn status_json(status: &StatusResponse) -> Value {
             "version": node.version,
             "level": node.up.then(|| stated_level(node.level)),
             "clock_skew_ms": (node.level != 0).then_some(node.clock_skew_ms),
+            "disk_full": node.disk_full,
             "listen": node.listen,
             "revision": node.revision,
             "trunks": node.trunks,
@@ -142,9 +143,21 @@ pub(super) fn status_text(status: &StatusResponse) -> String {
         "SKEW",
     ];
     let title = format!("Cluster {}, as {} sees it", status.cluster_id, status.node);
-    let summary = [title, health].into_iter().chain(upgrade(status));
+    let summary = [title, health].into_iter().chain(upgrade(status)).chain(troubles(status));
     let summary: String = summary.map(|line| one_line(&line) + "\n").collect();
     format!("{summary}\n{}", Table::new(heading, rows).render())
+}
+
+/// A line for each thing that keeps a node from doing its part.
+fn troubles(status: &StatusResponse) -> Vec<String> {
+    let mut lines = Vec::new();
+    for node in &status.nodes {
+        let name = &node.name;
+        if node.disk_full {
+            lines.push(format!("{name}'s disk is full, so it refuses audited messages; make room"));
+        }
+    }
+    lines
 }
 
 /// What an upgrade waits for, if one is under way.

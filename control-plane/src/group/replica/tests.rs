@@ -47,7 +47,13 @@ impl Machine for Tape {
 }
 
 fn open(directory: &Path, snapshot_every: u64) -> Result<Replica<Tape>, Error> {
-    Replica::open(directory, (1, "tape"), Tape::default(), snapshot_every)
+    Replica::open(
+        directory,
+        (1, "tape"),
+        Tape::default(),
+        snapshot_every,
+        Room::impatient(directory),
+    )
 }
 
 fn append(replica: &mut Replica<Tape>, command: &[u8], commit: bool) {
@@ -142,7 +148,8 @@ fn a_damaged_snapshot_is_refused_unless_the_machine_can_replace_it() {
     assert!(is_damaged(directory.path()));
 
     let stored = Tape { text: text.clone(), applied: 20 };
-    drop(Replica::open(directory.path(), (1, "tape"), stored, 6).unwrap());
+    let room = Room::impatient(directory.path());
+    drop(Replica::open(directory.path(), (1, "tape"), stored, 6, room).unwrap());
     assert_eq!(open(directory.path(), 6).unwrap().machine.text, text);
 }
 
