@@ -14,6 +14,7 @@ use trunkline_proto::{
 use crate::{
     Error,
     group::{Kind, NoQuorum},
+    membership::JOURNAL_FOLLOWS_WITHIN,
     peer::{self, Peers, sender},
     shared::Shared,
     tables::{Action, VOTERS},
@@ -180,15 +181,15 @@ pub(crate) async fn check_twin(shared: &Shared, raft_id: u64) -> Result<(), Erro
     Ok(())
 }
 
-/// Catches up, registers this node's addresses, and makes it a voter if there are too few.
-pub(crate) async fn settle(shared: &Shared, me: &Envelope) {
-    while try_to_settle(shared, me).await.is_err() {
+/// Catches up with the tables, and registers this node's addresses.
+pub(crate) async fn register(shared: &Shared, me: &Envelope) {
+    while try_to_register(shared, me).await.is_err() {
         tracing::debug!("cannot register without a quorum");
         sleep(RETRY).await;
     }
 }
 
-async fn try_to_settle(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
+async fn try_to_register(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
     shared.group.catch_up().await?;
     let before = shared.tables().revision;
     let register = Action::Register(shared.member.clone());
@@ -199,14 +200,30 @@ async fn try_to_settle(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
     if tables.nodes.len() == 1 && tables.allows(Feature::INCARNATION_BASE) {
         shared.write(Kind::Ordinary, Action::rebase()).await?;
     }
-    let voters = || tables.nodes.iter().filter(|node| node.voter);
-    let own = tables.nodes.iter().find(|node| node.raft_id == sender(me));
-    if voters().count() < VOTERS && own.is_some_and(|node| !node.voter && !node.demoted) {
-        shared.write(Kind::Membership, Action::Promote(sender(me))).await?;
+    if tables.revision != before {
+        shared.peers.confirm(me, tables.revision).await;
     }
-    let revision = shared.tables().revision;
-    if revision != before {
-        shared.peers.confirm(me, revision).await;
+    Ok(())
+}
+
+/// Catches up with the journal, and then makes this node a voter if there are too few.
+///
+/// In that order, no voter ever lacks the journal, so the tables' rules protect both groups.
+pub(crate) async fn take_seat(shared: &Shared, me: &Envelope) {
+    while try_to_take_seat(shared, me).await.is_err() {
+        sleep(RETRY).await;
+    }
+    shared.journal.seats(&[sender(me)], JOURNAL_FOLLOWS_WITHIN).await;
+}
+
+async fn try_to_take_seat(shared: &Shared, me: &Envelope) -> Result<(), NoQuorum> {
+    shared.journal.group().catch_up().await?;
+    let tables = shared.tables();
+    let voters = tables.nodes.iter().filter(|node| node.voter).count();
+    let own = tables.nodes.iter().find(|node| node.raft_id == sender(me));
+    if voters < VOTERS && own.is_some_and(|node| !node.voter && !node.demoted) {
+        let receipt = shared.write(Kind::Membership, Action::Promote(sender(me))).await?;
+        shared.peers.confirm(me, receipt.revision).await;
     }
     Ok(())
 }
@@ -219,7 +236,7 @@ pub(crate) async fn stand_in(shared: &Shared, me: &Envelope) {
         let now = view.borrow_and_update().clone();
         let learns = now.tables.nodes.iter().any(|node| node.raft_id == sender(me) && !node.voter);
         if learns && before.nodes.iter().any(|old| old.voter && now.member(&old.name).is_none()) {
-            settle(shared, me).await;
+            take_seat(shared, me).await;
         }
         before = now.tables;
     }

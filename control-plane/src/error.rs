@@ -68,6 +68,12 @@ pub enum Error {
          empty --data, and --join a node that is left, or else --bootstrap and restore a backup"
     )]
     Damaged { path: PathBuf, cause: String },
+    /// A file of messages is damaged. The node goes on, and mends it.
+    #[error(
+        "{path:?} is damaged: {cause}; the node is mending it, so try again, and see `trunkline \
+         events` if this lasts"
+    )]
+    Mending { path: PathBuf, cause: String },
     /// The disk refused a read or a write.
     #[error("cannot use {path:?}: {cause}; check the path, its permissions and the free space")]
     Disk { path: PathBuf, cause: String },
@@ -97,6 +103,14 @@ impl Error {
 
     pub(crate) fn damaged(path: &Path, cause: impl Display) -> Self {
         Self::Damaged { path: path.into(), cause: cause.to_string() }
+    }
+
+    /// For work that cannot wait for a file to be mended: the node must be repaired as a whole.
+    pub(crate) fn beyond_mending(self) -> Self {
+        match self {
+            Self::Mending { path, cause } => Self::Damaged { path, cause },
+            other => other,
+        }
     }
 
     pub(crate) fn disk(path: &Path, cause: impl Display) -> Self {

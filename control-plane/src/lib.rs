@@ -5,12 +5,13 @@
 //! tables that it has, and refuses to change them.
 //!
 //! A node calls [`ControlPlane::open`], serves [`ControlPlane::peer_routes`] on its NADs, and then
-//! calls [`ControlPlane::start`].
+//! calls [`ControlPlane::start`]. It is ready after [`ControlPlane::catch_up`].
 //!
 //! Inside, `group` runs Raft for any state machine, `tables` and `journal` are the machines, `peer`
 //! carries Raft between nodes, `admission` gets a node into a cluster, `membership` changes who is in it,
 //! `repair` replaces damaged files, and `control` is the public service. `roll_call` asks the
-//! members how they are, `level` raises the cluster's level by that, and `clock` agrees on the time.
+//! members how they are, and from the answers `level` raises the cluster's level, `clock` agrees on
+//! the time, and `copies` tells who holds the journal.
 //!
 //! This crate is a part of the `trunkline` command: its Rust interface may change in any release.
 
@@ -18,6 +19,7 @@ mod admission;
 mod backup;
 mod clock;
 mod control;
+mod copies;
 mod disk;
 mod error;
 mod group;
@@ -44,7 +46,7 @@ use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
 pub use clock::Clock;
 pub use error::Error;
 pub use group::RaftStats;
-pub use journal::{Attempt, Courier, Ending, Journal, Room, Round, Storage};
+pub use journal::{Attempt, Courier, Ending, FileStats, Journal, Room, Round, Storage};
 pub use plane::ControlPlane;
 pub use recovery::recover;
 pub use tables::secrets::password_matches;

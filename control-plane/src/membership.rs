@@ -1,5 +1,5 @@
 //! Changes of who is in the cluster and who leads it. The rules are in `tables`; this finds out
-//! who answers, and moves the leadership out of the way.
+//! who answers and who holds the journal, and moves the leadership out of the way.
 
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use trunkline_proto::{
 };
 
 use crate::{
+    copies::Copies,
     group::{Event, Kind, NoQuorum},
     shared::Shared,
     tables::{self, Action, Member, Receipt, Refusal, Replacement, Reseating},
@@ -59,6 +60,13 @@ pub(crate) async fn change(
     user: &str,
     request: ChangeMemberRequest,
 ) -> Result<Receipt, Setback> {
+    let allow = |copies: &Copies| match request.change() {
+        MemberChange::Promote => copies.allow_promotion(&request.node),
+        _ => copies.allow_leaving(&request.node),
+    };
+    Copies::check(shared, allow)
+        .await
+        .map_err(|why| Setback::Refused(Refusal::new("node", why)))?;
     let reseating = Reseating { live: live(shared, me).await?, request };
     let allowed = tables::reseat(&shared.view.borrow(), &reseating).is_ok();
     if allowed

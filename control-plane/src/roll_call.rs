@@ -42,6 +42,7 @@ impl Shared {
             run_id: self.run_id.clone(),
             level: self.level(),
             unix_ms: trunkline_proto::unix_ms(),
+            journal: Some(self.journal.copy()),
             ..GreetResponse::default()
         }
     }

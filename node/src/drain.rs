@@ -29,7 +29,9 @@ pub(crate) async fn drain(node: &Node) -> DrainResponse {
         }
     };
     let (services, began) = (services.shared(), Instant::now());
-    let cut_off = tokio::join!(services.clone(), drain_switch(node, patience, services)).1;
+    let switch = drain_switch(node, patience, services.clone());
+    let (cut_off, (), ()) = tokio::join!(switch, services, let_others_catch_up(node, patience));
+    node.plane.shutdown().await;
     DrainResponse { cut_off, took_ms: began.elapsed().as_millis() as u64 }
 }
 
@@ -61,8 +63,20 @@ async fn drain_switch(
         tracing::info!(event = "drain", "drained; processes cut off: {}", cut_off.len());
     }
     node.phase.send_replace(Phase::Stopped);
-    node.plane.shutdown().await;
     cut_off
+}
+
+/// A signal cannot be refused, as the verb can. So the node stays for as long as it may.
+async fn let_others_catch_up(node: &Node, patience: Duration) {
+    let wait = async {
+        while let Err(why) = node.plane.check_stopping().await {
+            tracing::warn!(event = "drain", "staying for up to {patience:?}, since {why}");
+        }
+    };
+    // The verb has made the same check.
+    if node.drain.get().is_none() {
+        _ = tokio::time::timeout(patience, wait).await;
+    }
 }
 
 /// Waits for the work to end and the clients to move. Gives the processes that still have work.

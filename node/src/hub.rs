@@ -192,6 +192,18 @@ impl Session {
         })
     }
 
+    /// The messages that the switch wants a courier to read again.
+    pub(crate) fn poll_wanted(&self, cx: &Context<'_>) -> Poll<Vec<u64>> {
+        self.hub.with_state(|state| {
+            let wanted = state.switch.take_wanted(self.id);
+            if wanted.is_empty() {
+                state.sessions.insert(self.id, cx.waker().clone());
+                return Poll::Pending;
+            }
+            Poll::Ready(wanted)
+        })
+    }
+
     pub(crate) fn close(&self) {
         self.hub.with_state(|state| {
             state.sessions.remove(&self.id);

@@ -12,6 +12,7 @@ use std::{
 use futures_util::{FutureExt, future::Fuse};
 use prost::Message;
 use tokio::{
+    sync::Semaphore,
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -20,7 +21,7 @@ use trunkline_proto::{
     Runs,
     v1::{self as api, Delivered, Disposition, Failure, client_frame, node_frame},
 };
-use trunkline_switch::{Posted, Switch};
+use trunkline_switch::{Limits, Posted, Switch};
 
 use crate::{
     hub::{Hub, Session},
@@ -29,6 +30,9 @@ use crate::{
 
 /// Messages that wait at the switch beyond two for each slot. Each may start a process.
 const SPARE: usize = 32;
+
+/// So many couriers read from the disk at once. Each may hold a few large messages meanwhile.
+const READERS: usize = 4;
 
 /// How often a courier that must hold back looks for messages that have come back to wait.
 const RECALL_EVERY: Duration = Duration::from_millis(50);
@@ -111,6 +115,10 @@ fn result(class: &str, sequence: u64, ending: &Ending) -> Result<api::JournalEnt
             );
             Err(failed(Disposition::WorkerFailed, Delivered::Yes, &how))
         }
+        Ending::Damaged => {
+            let how = "was damaged on disk, and no node has a sound copy; send it again";
+            Err(failed(Disposition::TransmissionError, Delivered::Unknown, how))
+        }
         Ending::Unanswered => {
             let how = "is finished with no reply: it was first sent one way, or was removed or \
                        acknowledged; use a new id to have it worked again";
@@ -121,7 +129,7 @@ fn result(class: &str, sequence: u64, ending: &Ending) -> Result<api::JournalEnt
 
 /// Keeps a courier for each class, whenever this node leads the journal.
 async fn lead(node: &Arc<Node>, hub: &Arc<Hub>) {
-    let journal = node.plane.journal();
+    let (journal, readers) = (node.plane.journal(), Arc::new(Semaphore::new(READERS)));
     loop {
         // The other nodes cancel the last leader's attempts when they have given it up for dead.
         let fence = journal.leads().await.then(|| Instant::now() + node.limits.dead_after + PAUSE);
@@ -132,7 +140,13 @@ async fn lead(node: &Arc<Node>, hub: &Arc<Hub>) {
                 for class in
                     classes.borrow_and_update().iter().filter(|&class| served.insert(class.clone()))
                 {
-                    couriers.spawn(deliver(node.clone(), hub.clone(), class.clone(), fence));
+                    couriers.spawn(deliver(
+                        node.clone(),
+                        hub.clone(),
+                        readers.clone(),
+                        class.clone(),
+                        fence,
+                    ));
                 }
                 // The journal outlives this task, so the channel cannot close.
                 _ = classes.changed().await;
@@ -146,9 +160,15 @@ async fn lead(node: &Arc<Node>, hub: &Arc<Hub>) {
 }
 
 /// Delivers one class's messages, until the node drains.
-async fn deliver(node: Arc<Node>, hub: Arc<Hub>, class: String, fence: Option<Instant>) {
+async fn deliver(
+    node: Arc<Node>,
+    hub: Arc<Hub>,
+    readers: Arc<Semaphore>,
+    class: String,
+    fence: Option<Instant>,
+) {
     while let Ok(session) = hub.open_courier() {
-        deliver_through(session, &node, &hub, class.clone(), fence).await;
+        deliver_through(session, &node, &hub, &readers, class.clone(), fence).await;
         sleep(PAUSE).await;
     }
 }
@@ -158,14 +178,14 @@ async fn deliver_through(
     session: Session,
     node: &Node,
     hub: &Hub,
+    readers: &Semaphore,
     class: String,
     fence: Option<Instant>,
 ) {
     let journal = node.plane.journal();
     let (mut courier, mut bell) = (Courier::new(journal, &class, fence), journal.bell(&class));
     let mut committing = std::pin::pin!(Fuse::terminated());
-    let (mut is_committing, mut to) = (false, None);
-    let most = node.limits.pending.count.min(node.limits.held.count);
+    let (mut is_committing, mut to) = (false, None::<String>);
     let (mut revision, mut row) = (None, Arc::default());
     loop {
         let tables = node.plane.tables();
@@ -173,23 +193,21 @@ async fn deliver_through(
             let bare = || api::Class { name: class.clone(), ..api::Class::default() };
             row = Arc::new(tables.class(&class).cloned().unwrap_or_else(bare));
         }
-        let (slots, draining) = hub.with(|switch, _| {
-            (switch.slots_of(to.as_deref().unwrap_or(&class)), switch.is_draining())
+        let reading = readers.acquire().await;
+        let (room, draining) = hub.with(|switch, _| {
+            let to = to.as_deref().unwrap_or(&class);
+            (room(switch, &node.limits, &tables, to), switch.is_draining())
         });
-        let room = if draining {
-            Room::default()
-        } else {
-            Room { messages: most.min(2 * slots + SPARE), slots }
-        };
         bell.mark_unchanged();
         let terms = row.clone();
         let work = move || (courier.round(Instant::now(), terms, room), courier);
         let Ok((round, back)) = tokio::task::spawn_blocking(work).await else { return };
         courier = back;
-        let Round { to: next, attempts, withdrawn, mut again_at } = round.unwrap_or_else(|error| {
-            tracing::warn!(event = "queue", "cannot deliver the messages of {class}: {error}");
-            Round { to: to.clone(), again_at: Some(Instant::now() + PAUSE), ..Round::default() }
-        });
+        let Round { to: next, attempts, supplies, withdrawn, mut again_at } =
+            round.unwrap_or_else(|error| {
+                tracing::warn!(event = "queue", "cannot deliver the messages of {class}: {error}");
+                Round { to: to.clone(), again_at: Some(Instant::now() + PAUSE), ..Round::default() }
+            });
         let rescind =
             |id| api::ClientFrame { kind: Some(client_frame::Kind::Rescind(api::Rescind { id })) };
         let holds_back = draining || next.is_none();
@@ -199,9 +217,11 @@ async fn deliver_through(
             if holds_back || redirected {
                 switch.recall_waiting(now, id);
             }
+            supplies.into_iter().for_each(|entry| switch.supply(now, id, entry));
             let attempts = attempts.into_iter().map(|attempt| (attempt.entry, attempt.number));
             switch.relay(now, id, (&row, to.as_deref().unwrap_or_default()), attempts)
         });
+        drop(reading);
         if let Err(violation) = sent {
             tracing::error!("the switch has refused the courier of {class}: {}", violation.0);
             return;
@@ -227,6 +247,7 @@ async fn deliver_through(
                         break;
                     }
                 }
+                wanted = poll_fn(|cx| session.poll_wanted(cx)) => break courier.want(wanted),
                 judged = &mut committing, if is_committing => {
                     is_committing = false;
                     break courier.committed(judged);
@@ -236,6 +257,18 @@ async fn deliver_through(
             }
         }
     }
+}
+
+/// How much a courier may have on its way to the workers of a class.
+fn room(switch: &Switch, limits: &Limits, tables: &api::Tables, class: &str) -> Room {
+    if switch.is_draining() || !switch.has_room_for_couriers() {
+        return Room::default();
+    }
+    let slots = switch.slots_of(class);
+    let can_start = tables.class(class).is_some_and(|row| !row.command.is_empty());
+    // With nobody to work it, one message is enough to learn when somebody comes.
+    let wanted = if slots > 0 || can_start { 2 * slots + SPARE } else { 1 };
+    Room { messages: wanted.min(limits.pending.count).min(limits.held.count), slots }
 }
 
 /// Gives the courier how its attempts have ended, and says whether it needs a round at once.

@@ -41,6 +41,9 @@ use crate::{
 /// How long a starting node waits for its trunks, so that its first calls find every worker.
 const TRUNK_PATIENCE: Duration = Duration::from_secs(1);
 
+/// How much longer systemd waits for a starting node, each time that reports progress.
+const REPORT_LASTS: Duration = Duration::from_secs(30);
+
 /// How long a node that has drained stays, so that its last answers are written.
 const FAREWELL: Duration = Duration::from_millis(50);
 
@@ -131,17 +134,17 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let serving = async {
         start(&node, sampling, launching, &mut tasks).await?;
         crate::services::start(&node, settings.data, jobs, capacity.terminals, &mut tasks).await?;
+        tokio::select! {
+            () = node.plane.catch_up(report_progress) => {}
+            error = node.plane.failed() => return ended_by(error),
+        }
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
         tracing::info!(event = "node", "{} is {banner}", node.name);
-        systemd::notify("READY=1");
+        systemd::notify("READY=1\nSTATUS=");
         // Nobody need be reading it.
         _ = writeln!(std::io::stdout(), "{banner}");
-        match node.plane.failed().await {
-            removed @ Error::Removed => tracing::warn!(event = "member", "{removed}"),
-            error => return Err(error.into()),
-        }
-        Ok(())
+        ended_by(node.plane.failed().await)
     };
     let mut ended: anyhow::Result<()> = tokio::select! {
         ended = serving => ended,
@@ -174,6 +177,23 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         () = signals.next() => tracing::warn!("stopping at once"),
     }
     ended
+}
+
+fn report_progress(progress: &str) {
+    tracing::info!("{progress}");
+    systemd::notify(&format!(
+        "STATUS={progress}\nEXTEND_TIMEOUT_USEC={}",
+        REPORT_LASTS.as_micros()
+    ));
+}
+
+/// How the node ends, now that its control plane has.
+fn ended_by(error: Error) -> anyhow::Result<()> {
+    if error != Error::Removed {
+        return Err(error.into());
+    }
+    tracing::warn!(event = "member", "{error}");
+    Ok(())
 }
 
 /// Replaces this process by a fresh one of the same command. It returns only if it cannot.

@@ -54,6 +54,46 @@ async fn a_backup_is_restored_into_a_new_cluster() {
 }
 
 #[tokio::test]
+async fn no_incarnation_repeats_after_a_backup_or_a_directory_is_restored() {
+    let mut old = Cluster::of(1).await;
+    old.audited("orders").await;
+    // With no id of its own, a message gets one that is made from the incarnation.
+    let send =
+        async |node: &Node| node.http("POST /v1/send/orders", &[&bearer(node).await], b"").await;
+    send(&old[1]).await;
+    let backup = old[1].run("backup -").await.stdout;
+    let mut seen = vec![old[1].status().await.incarnation];
+    for _ in 0..2 {
+        let new = Cluster::of(1).await;
+        new[1].run("restore -").stdin(&backup).await.ok();
+        send(&new[1]).await;
+        assert_eq!(new[1].history("orders").await.len(), 2);
+        seen.push(new[1].status().await.incarnation);
+    }
+
+    old[1].stop().await;
+    let copy = |from: &str, to: &str| {
+        let mut cp = std::process::Command::new("cp");
+        assert!(
+            cp.args(["-a", from, to]).current_dir(old.files.path("")).status().unwrap().success()
+        );
+    };
+    copy("n1", "first");
+    copy("n1", "second");
+    for directory in ["first", "second"] {
+        old[1].flags = format!("--data {directory}");
+        old[1].start().await;
+        seen.push(old[1].status().await.incarnation);
+        old[1].stop().await;
+    }
+    assert!(seen.is_sorted_by(|earlier, later| earlier < later), "{seen:?}");
+}
+
+async fn bearer(node: &Node) -> String {
+    format!("authorization: Bearer {}", node.user("ann", "--call orders").await)
+}
+
+#[tokio::test]
 async fn one_survivor_recovers_from_a_lost_quorum() {
     let mut cluster = Cluster::of(3).await;
     cluster[1].run("apply -f -").stdin(TABLES).await.ok();

@@ -1,4 +1,4 @@
-//! Lost power, damaged files, and files of another release.
+//! Lost power, full disks, damaged logs, and files of another release.
 
 use std::{fs, path::Path};
 
@@ -86,14 +86,13 @@ async fn jobs_and_a_log_of_several_files_outlast_a_loss_of_power() {
 #[tokio::test]
 async fn a_node_with_damaged_files_says_so_and_repairs_itself() {
     let mut cluster = filled(Cluster::plan(3, "--snapshot-every 2")).await;
-    let places = ["log/", "journal/log/", "journal/messages/"];
+    let places = ["log/", "journal/log/"];
     let cases = places.iter().flat_map(|place| Damage::ALL.map(|damage| (*place, damage)));
     let cases = cases.chain([("journal/journal.snapshot", Damage::FlippedBit)]);
     let mut messages = 30;
     for (n, (place, damage)) in (1..=3).cycle().zip(cases) {
         println!("{damage:?} in n{n}/{place}");
         let node = &mut cluster[n];
-        // Only a snapshot makes the messages' files more than a copy of the log.
         until(async || node.files("journal/journal.snapshot").len() == 1).await;
         node.kill().await;
         damage.befall(&node.files(place)[0], if place.ends_with("log/") { 0.9 } else { 0.1 });
@@ -132,15 +131,33 @@ async fn a_log_that_is_cut_between_records_is_noticed_and_never_voted_from() {
 }
 
 #[tokio::test]
-async fn a_running_node_that_finds_damage_restarts_and_repairs_itself() {
-    let cluster = filled(Cluster::plan(3, "")).await;
-    cluster[1].run("queue pause orders").await.ok();
-    let node = &cluster[2];
-    has_everything(node, 30).await;
-    Damage::FlippedBit.befall(&node.files("journal/messages/")[0], 0.5);
-    assert_ne!(node.run("journal replay orders --local").await.code, Some(0));
-    until(async || node.process().stdout().lines().count() == 2).await;
-    has_everything(node, 30).await;
+async fn a_node_whose_disk_fills_stays_up_refuses_clearly_and_catches_up() {
+    let mut cluster = Cluster::plan(3, "--snapshot-every 2");
+    cluster.nodes.iter_mut().for_each(Node::stand_in_for_machine);
+    let cluster = filled(cluster).await;
+    let leader = cluster.journal_leader().await;
+    let mut messages = 30;
+    for (full, other) in [(leader % 3 + 1, leader), (leader, leader % 3 + 1)] {
+        let (full, other) = (&cluster[full], &cluster[other]);
+        let worker = full.attach("desk", 1).await;
+        full.fill_disk();
+        add(other).await;
+        messages += 10;
+        full.process().says("is full, so this node stores nothing").await;
+        for verb in ["send orders x", "class add late", "queue pause orders"] {
+            full.run(verb).await.fails(3, &["LIMIT_REACHED", "disk is full"]);
+        }
+        mentions(other.run("status").await.ok(), &[&format!("{}'s disk is full", full.name)]);
+        let call = other.client().await.call("desk", "").start();
+        next(&worker).await.reply("still here");
+        assert_eq!(call.await.unwrap().body, "still here");
+
+        full.make_room();
+        full.process().says("has room again").await;
+        until(async || full.run("queue list").await.code == Some(0)).await;
+        until(async || full.run("class list").await.code == Some(0)).await;
+        has_everything(full, messages).await;
+    }
 }
 
 #[tokio::test]
@@ -153,17 +170,15 @@ async fn a_repair_does_not_bring_back_a_node_that_was_removed() {
 }
 
 #[tokio::test]
-async fn a_node_alone_refuses_damaged_files_and_leaves_them_as_they_are() {
+async fn a_node_alone_refuses_a_damaged_log_and_leaves_it_as_it_is() {
     let mut cluster = filled(Cluster::plan(1, "--snapshot-every 2")).await;
     cluster[1].stop().await;
     let node = &mut cluster[1];
-    for (place, fraction) in [("log/", 0.9), ("journal/messages/", 0.1)] {
-        let file = node.files(place).remove(0);
-        let sound = fs::read(&file).unwrap();
-        Damage::FlippedBit.befall(&file, fraction);
-        node.command().await.fails(1, &["is damaged", "restore a backup"]);
-        fs::write(&file, sound).unwrap();
-    }
+    let file = node.files("log/").remove(0);
+    let sound = fs::read(&file).unwrap();
+    Damage::FlippedBit.befall(&file, 0.9);
+    node.command().await.fails(1, &["is damaged", "restore a backup"]);
+    fs::write(&file, sound).unwrap();
     // These it can make good by itself.
     for file in ["identity", "tables.snapshot"] {
         Damage::FlippedBit.befall(&node.data().join(file), 0.5);
@@ -194,7 +209,16 @@ fn stored(format: u32) -> Cluster {
 
 #[tokio::test]
 async fn a_directory_and_a_backup_of_format_1_open_whole() {
-    let mut old = stored(1);
+    opens_whole(1).await;
+}
+
+#[tokio::test]
+async fn a_directory_and_a_backup_of_format_2_open_whole() {
+    opens_whole(2).await;
+}
+
+async fn opens_whole(format: u32) {
+    let mut old = stored(format);
     old.start().await;
     let new = Cluster::of(1).await;
     new[1].run("restore").args([old.files.path("backup")]).await.ok();

@@ -194,23 +194,3 @@ async fn a_backup_brings_the_journal_to_a_new_cluster_and_loses_none_of_its_own(
     assert_eq!(new[1].column("queue peek orders --parked", "body").await, ["bad"]);
     assert_eq!(new[2].run("send orders next").await.ok(), "123\n");
 }
-
-#[tokio::test]
-async fn a_damaged_body_is_never_passed_on() {
-    let mut cluster = Cluster::with(1, "--snapshot-every 1").await;
-    cluster.audited("orders").await;
-    cluster[1].run("queue pause orders").await.ok();
-    send_many(&cluster[1].client().await, 3, KIB).await;
-    let file = fs::read_dir(cluster.files.path("n1/journal/messages"))
-        .unwrap()
-        .next()
-        .unwrap()
-        .unwrap()
-        .path();
-    let mut bytes = fs::read(&file).unwrap();
-    bytes[KIB / 2] ^= 1;
-    fs::write(&file, bytes).unwrap();
-    let replay = cluster[1].run("journal replay orders").await;
-    assert!(replay.code != Some(0) && replay.stdout.is_empty());
-    cluster[1].exit().await.fails(1, &["journal/messages", "damaged", "checksum"]);
-}

@@ -37,11 +37,6 @@ async fn family(node: &Node, trace: &str) -> Vec<String> {
     lines
 }
 
-async fn metric(node: &Node, series: &str) -> Option<f64> {
-    let page = String::from_utf8(node.http("GET /metrics", &[], b"").await.body).unwrap();
-    page.lines().find_map(|line| line.strip_prefix(&format!("trunkline_{series} "))?.parse().ok())
-}
-
 #[tokio::test]
 async fn one_trace_follows_a_call_through_a_command_that_calls_on() {
     let cluster = Cluster::with(2, "--trace-rate 0").await;
@@ -159,10 +154,10 @@ async fn metrics_and_top_count_sends_under_bounded_labels() {
         (r#"trunk_up{peer="n2"}"#, 1.0),
         (r#"raft_has_leader{group="tables"}"#, 1.0),
     ] {
-        assert_eq!(metric(node, series).await, Some(value), "{series}");
+        assert_eq!(node.metric(series).await, Some(value), "{series}");
     }
-    assert_eq!(metric(&cluster[2], r#"process_starts_total{class="echo"}"#).await, Some(1.0));
-    assert_eq!(metric(node, r#"processes{class="made-up-1"}"#).await, None);
+    assert_eq!(cluster[2].metric(r#"process_starts_total{class="echo"}"#).await, Some(1.0));
+    assert_eq!(node.metric(r#"processes{class="made-up-1"}"#).await, None);
 
     let mut load = Load::default();
     load.add(&client, "echo", 1);

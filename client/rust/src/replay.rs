@@ -3,6 +3,7 @@
 use std::{
     collections::VecDeque,
     fmt,
+    ops::RangeInclusive,
     time::{Duration, Instant, SystemTime},
 };
 
@@ -29,6 +30,9 @@ pub enum Restored {
     End,
     /// An entry that was stored since.
     Live(JournalEntry),
+    /// These messages were damaged on disk, and no node has a sound copy. Only a replay that
+    /// [skips them](Replay::skip_damaged) yields this.
+    Damaged(RangeInclusive<u64>),
 }
 
 /// A reader of an audited class: its history, then [`Restored::End`], then, if it follows, what
@@ -89,6 +93,13 @@ impl Replay {
         self
     }
 
+    /// Goes on past messages of which no node has a sound copy, with [`Restored::Damaged`] in
+    /// their place. Without this, [`next`](Self::next) fails there.
+    pub fn skip_damaged(mut self) -> Self {
+        self.request.skip_damaged = true;
+        self
+    }
+
     /// The next thing, or `None` after the end unless it follows. Once it has begun, it tries
     /// for 30 seconds to find another node before it fails, and may be asked again after that.
     pub async fn next(&mut self) -> Result<Option<Restored>, Error> {
@@ -129,6 +140,7 @@ impl Replay {
         if response.end && !std::mem::replace(&mut self.is_live, true) {
             self.unread.push_back(Restored::End);
         }
+        self.unread.extend(response.damaged.map(|lost| Restored::Damaged(lost.first..=lost.last)));
         let mark = if self.is_live { Restored::Live } else { Restored::Replayed };
         self.unread.extend(response.entries.into_iter().map(mark));
         Ok(())

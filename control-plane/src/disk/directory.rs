@@ -7,8 +7,8 @@
 //! | `tables.synced` | How far the tables' log has been synced |
 //! | `tables.snapshot` | The tables at some index of the log |
 //! | `tables.sled/` | The applied tables; it can be rebuilt |
-//! | `journal/` | The journal's own `log/`, `journal.synced` and `journal.snapshot`, and its `messages/` |
-//! | `damaged/` | What the last repair has set aside |
+//! | `journal/` | The journal's own `log/`, `journal.synced` and `journal.snapshot`, its `messages/`, and their `heads/` |
+//! | `damaged/` | What the last repair has set aside, and in `messages/` what no node could mend |
 
 use std::{
     fs::{self, File, Permissions, TryLockError},

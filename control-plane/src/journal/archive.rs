@@ -7,10 +7,9 @@ use prost::Message;
 
 use super::{
     Journal,
-    files::Span,
+    files::{CHUNK_BYTES, Span},
     records::{Action, Adoption, Filling, Staging, Step},
     state::Receipt,
-    transfer::CHUNK_BYTES,
 };
 use crate::{Error, disk::known, membership::Setback, tables::Refusal};
 
@@ -38,7 +37,7 @@ impl Export {
             let history = queue.history.spans().map(|span| (false, span));
             let spans: Vec<_> =
                 history.chain(queue.aside.spans().map(|span| (true, span))).collect();
-            let action = Some(Action::Stage(Staging { restore: 0, queue }));
+            let action = Some(Action::Stage(Staging { restore: 0, queue }.into()));
             todo.push_back(Todo::Queue(Step { class: class.clone(), policy: None, action }.into()));
             todo.extend(spans.into_iter().map(|(aside, span)| Todo::Records {
                 class: class.clone(),
@@ -55,14 +54,8 @@ impl Export {
             Some(Todo::Queue(step)) => return Ok(Some(step.encode_to_vec())),
             Some(Todo::Records { class, aside, span }) => (class, aside, span),
         };
-        let read = self.journal.blocking(move |journal| {
-            journal
-                .0
-                .store
-                .folder
-                .read(span, CHUNK_BYTES)
-                .inspect_err(|error| journal.report(error))
-        });
+        let read =
+            self.journal.patiently(move |journal| journal.0.store.folder.read(span, CHUNK_BYTES));
         let records = read.await?.bytes;
         let rest = Span { from: span.from + records.len() as u64, ..span };
         if rest.from < rest.to {
@@ -109,7 +102,7 @@ impl Import {
                 });
                 if is_used.await.unwrap_or(true) { &mut self.kept } else { &mut self.restored }
                     .push(class.clone());
-                Action::Stage(Staging { restore, ..staging })
+                Action::Stage(Staging { restore, ..*staging }.into())
             }
             Some(Action::Fill(filling)) => Action::Fill(Filling { restore, ..filling }),
             _ => return Err(refusal(Error::Unknown("the backup".into()))),

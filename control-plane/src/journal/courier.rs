@@ -13,6 +13,7 @@ use std::{
 use prost::Message;
 use trunkline_proto::{
     MAX_AUDITED_BYTES,
+    level::Feature,
     v1::{Answered, Class, Delivered, Disposition, Failure, JournalEntry},
 };
 
@@ -45,7 +46,10 @@ const DOUBLINGS: u32 = 6;
 
 const REASON_BYTES: usize = 400;
 
-/// How much the switch can take.
+/// A courier that has sent nothing for this long lets go of what it has read ahead.
+const KEEP_AHEAD: Duration = Duration::from_millis(100);
+
+/// How much the switch can take. With no `messages`, nothing is read at all.
 #[derive(Clone, Copy, Default)]
 pub struct Room {
     pub messages: usize,
@@ -65,6 +69,8 @@ pub struct Round {
     /// The class whose workers get the messages; none while it is paused.
     pub to: Option<String>,
     pub attempts: Vec<Attempt>,
+    /// Messages on their way that the switch has wanted again.
+    pub supplies: Vec<JournalEntry>,
     /// Messages on their way that are no longer wanted.
     pub withdrawn: Vec<u64>,
     /// When to have another round, even if nothing happens.
@@ -82,6 +88,7 @@ struct Held {
 
 struct Out {
     attempt: u32,
+    /// The bytes of its stored entry.
     size: usize,
     /// The id, if a reply is to be kept.
     reply_to: Option<String>,
@@ -95,6 +102,9 @@ pub struct Courier {
     next_sequence: u64,
     next_offset: u64,
     ahead: VecDeque<Record>,
+    keep_ahead_until: Option<Instant>,
+    /// Messages on their way that the switch has let go of, and now has a slot for.
+    wanted: BTreeSet<u64>,
     /// Until this time, no message that has a key and is older than the courier is delivered.
     fence: Option<(Instant, Option<u64>)>,
     held: BTreeMap<u64, Held>,
@@ -125,6 +135,8 @@ impl Courier {
             next_sequence: 0,
             next_offset: 0,
             ahead: VecDeque::new(),
+            keep_ahead_until: None,
+            wanted: BTreeSet::new(),
             fence: fence.map(|until| (until, None)),
             held: BTreeMap::new(),
             ready: BTreeSet::new(),
@@ -163,16 +175,59 @@ impl Courier {
         self.fence.take_if(|(until, _)| *until <= now);
         match self.fill(now, room, &mut round) {
             // What is already in the round counts as sent. The next round meets the error again.
-            Err(_) if !round.attempts.is_empty() => round.again_at = Some(now),
+            Err(_) if !round.attempts.is_empty() || !round.supplies.is_empty() => {
+                round.again_at = Some(now)
+            }
             filled => filled?,
         }
+        let rewind_at = self.rewind_if_idle(now, &round);
         let rested = self.resting.first().map(|(at, ..)| *at);
-        let due = [round.again_at, rested, self.fence.map(|(until, _)| until)];
+        let due = [round.again_at, rewind_at, rested, self.fence.map(|(until, _)| until)];
         Ok(Round { again_at: due.into_iter().flatten().min(), ..round })
     }
 
-    fn fill(&mut self, now: Instant, room: Room, round: &mut Round) -> Result<(), Error> {
+    /// Notes that the switch wants these messages again. The next round has them.
+    pub fn want(&mut self, sequences: Vec<u64>) {
+        self.wanted.extend(sequences);
+    }
+
+    /// Frees what was read ahead, once the class has stalled. If it has not, says when to look again.
+    fn rewind_if_idle(&mut self, now: Instant, round: &Round) -> Option<Instant> {
+        if !round.attempts.is_empty() {
+            self.keep_ahead_until = Some(now + KEEP_AHEAD);
+        }
+        let next = self.ahead.front()?;
+        let until = self.keep_ahead_until.filter(|&until| now < until);
+        if until.is_none() {
+            (self.next_sequence, self.next_offset) = (next.sequence, next.offset);
+            self.ahead = VecDeque::new();
+        }
+        until
+    }
+
+    /// Reads the messages that are wanted again, and says how many bytes that took.
+    fn supply(&mut self, round: &mut Round) -> Result<usize, Error> {
         let mut read = 0;
+        while let Some(&sequence) = self.wanted.first().filter(|_| read <= ROUND_BYTES) {
+            if self.held.get(&sequence).is_some_and(|held| held.out.is_some()) {
+                match self.read_held(sequence)? {
+                    Some(record) => {
+                        read += record.entry.len() + 64;
+                        round.supplies.push(record.decode()?);
+                    }
+                    None => round.withdrawn.push(sequence),
+                }
+            }
+            self.wanted.pop_first();
+        }
+        Ok(read)
+    }
+
+    fn fill(&mut self, now: Instant, room: Room, round: &mut Round) -> Result<(), Error> {
+        let mut read = if room.messages > 0 { self.supply(round)? } else { 0 };
+        if read > ROUND_BYTES {
+            round.again_at = Some(now);
+        }
         while round.to.is_some() && self.has_room(room) {
             if read > ROUND_BYTES {
                 round.again_at = Some(now);
@@ -193,7 +248,7 @@ impl Courier {
                 break;
             }
             if !is_new || self.admit(now, &entry, Some(record.offset)) {
-                round.attempts.push(self.send(entry));
+                round.attempts.push(self.send(entry, record.entry.len()));
             }
         }
         Ok(())
@@ -254,7 +309,7 @@ impl Courier {
     }
 
     /// A held message, unless it is no longer due.
-    fn read_again(&mut self, sequence: u64) -> Result<Option<Record>, Error> {
+    fn read_held(&self, sequence: u64) -> Result<Option<Record>, Error> {
         let offset = self.held.get(&sequence).and_then(|held| held.offset);
         let (exact, whereabouts) = self.look(|queue| {
             let exact = offset
@@ -262,10 +317,15 @@ impl Courier {
                 .and_then(|at| queue.history.span_at(at));
             (exact, queue.whereabouts(sequence).filter(|_| queue.is_due(sequence)))
         });
-        let record = match exact {
+        match exact {
             Some(span) => self.journal.read(span, 0).map(|mut chunk| chunk.records.pop()),
             None => self.read(whereabouts),
-        };
+        }
+    }
+
+    /// A message that was ready. It is released if it is no longer due.
+    fn read_again(&mut self, sequence: u64) -> Result<Option<Record>, Error> {
+        let record = self.read_held(sequence);
         match &record {
             Ok(Some(_)) => {}
             Ok(None) => self.release(sequence),
@@ -284,7 +344,7 @@ impl Courier {
                     queue.troubles.len() < TROUBLES || queue.troubles.contains_key(&next);
                 let span = front.is_none().then(|| {
                     let mark = queue.history.last_mark(|mark| mark.after < next)?;
-                    queue.history.span_at(mark.offset.max(self.next_offset))
+                    queue.history.span_from(mark.offset.max(self.next_offset))
                 });
                 (has_room && self.lined_up < LINED_UP).then_some((next, span.flatten()))
             });
@@ -361,11 +421,11 @@ impl Courier {
         }
     }
 
-    fn send(&mut self, entry: JournalEntry) -> Attempt {
+    fn send(&mut self, entry: JournalEntry, size: usize) -> Attempt {
         let failed =
             self.look(|queue| queue.troubles.get(&entry.sequence).map_or(0, |t| t.attempts));
         let reply_to = (entry.call || self.row.audit_replies).then(|| entry.id.clone());
-        let out = Out { attempt: failed + 1, size: entry.body.len(), reply_to };
+        let out = Out { attempt: failed + 1, size, reply_to };
         self.out = (self.out.0 + 1, self.out.1 + out.size);
         self.held.entry(entry.sequence).and_modify(|held| held.out = Some(out));
         Attempt { entry, number: failed + 1 }
@@ -379,12 +439,12 @@ impl Courier {
 
     /// Takes the end of an attempt.
     pub fn ended(&mut self, now: Instant, sequence: u64, result: Result<Answered, Failure>) {
-        let Some(Out { attempt, reply_to, .. }) =
+        let Some(Out { attempt, size, reply_to }) =
             self.held.get(&sequence).and_then(|held| held.out.as_ref())
         else {
             return;
         };
-        let (attempt, reply_to) = (*attempt, reply_to.clone());
+        let (attempt, size, reply_to) = (*attempt, *size, reply_to.clone());
         let failure = match result {
             Ok(answer) if answer.body.len() <= MAX_AUDITED_BYTES || reply_to.is_none() => {
                 let (body, headers, from, audited) =
@@ -433,7 +493,9 @@ impl Courier {
                 );
             }
             let reason = reason(&failure);
-            self.verdicts().failures.push(Setback { sequence, attempt, reason, delay_ms });
+            let entry_bytes = self.journal.allows(Feature::HOLES).then_some(size as u64);
+            let setback = Setback { sequence, attempt, reason, delay_ms, entry_bytes };
+            self.verdicts().failures.push(setback);
         }
     }
 

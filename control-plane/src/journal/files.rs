@@ -4,6 +4,8 @@
 //! A record is its length and a CRC-32, then its kind, sequence number, time and the fingerprint
 //! of its id, then an encoded `JournalEntry`. Numbers are big-endian. The checksum covers the
 //! record's offset too, so a record in the wrong place does not pass.
+//!
+//! Whoever reads a damaged record gets an error, and the file is noted as a suspect, for `mending`.
 
 use std::{
     collections::BTreeSet,
@@ -15,17 +17,25 @@ use std::{
 };
 
 use bytes::{Buf, BufMut, Bytes};
+use nix::errno::Errno;
 use prost::Message;
+use tokio::sync::watch;
 use trunkline_proto::v1::JournalEntry;
 
-use super::ids::Fingerprint;
+use super::{heads::Heads, ids::Fingerprint};
 use crate::{
     Error,
     disk::{Room, sealed},
 };
 
+/// How much is read at a time, by whatever goes through whole files.
+pub(super) const CHUNK_BYTES: usize = 1 << 20;
+
 const PREFIX_BYTES: usize = 4 + 4;
 const HEAD_BYTES: usize = PREFIX_BYTES + 1 + 8 + 8 + size_of::<Fingerprint>();
+
+/// What a disk fails to read at a time.
+const BLOCK_BYTES: usize = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Kind {
@@ -33,6 +43,12 @@ pub(super) enum Kind {
     /// Kept only to answer a repeated call.
     Reply = 1,
     AuditedReply = 2,
+}
+
+impl Kind {
+    pub(super) fn of(number: u8) -> Option<Self> {
+        [Self::Message, Self::Reply, Self::AuditedReply].get(usize::from(number)).copied()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -92,11 +108,20 @@ impl Record {
         if head.get_u32() != checksum(offset, &whole[PREFIX_BYTES..]) {
             return None;
         }
-        let kind = *[Kind::Message, Kind::Reply, Kind::AuditedReply].get(head.get_u8() as usize)?;
+        let kind = Kind::of(head.get_u8())?;
         let (sequence, unix_ms) = (head.get_u64(), head.get_u64());
         let (fingerprint, entry) = (head.try_into().ok()?, bytes.slice(HEAD_BYTES..whole.len()));
         Some(Self { offset, kind, sequence, unix_ms, fingerprint, entry })
     }
+}
+
+/// A quick test, which spares most places in a damaged file their checksum.
+fn may_begin_record(bytes: &[u8]) -> bool {
+    let Some(mut head) = bytes.get(PREFIX_BYTES..HEAD_BYTES) else { return false };
+    let likely = 1..1 << 48;
+    Kind::of(head.get_u8()).is_some()
+        && likely.contains(&head.get_u64())
+        && likely.contains(&head.get_u64())
 }
 
 /// Records that have been checked, and their bytes.
@@ -125,6 +150,23 @@ pub(super) struct FileId {
     pub(super) start: u64,
 }
 
+impl FileId {
+    pub(super) fn name(self) -> String {
+        format!("{}-{:020}", self.reel, self.start)
+    }
+
+    /// The files of a folder.
+    pub(super) fn list(folder: &Path) -> Result<Vec<Self>, Error> {
+        let entries = fs::read_dir(folder).map_err(|error| Error::disk(folder, error))?;
+        let id = |entry: fs::DirEntry| {
+            let name = entry.file_name().into_string().ok()?;
+            let (reel, start) = name.split_once('-')?;
+            Some(Self { reel: reel.parse().ok()?, start: start.parse().ok()? })
+        };
+        Ok(entries.flatten().filter_map(id).collect())
+    }
+}
+
 /// Records of one file, from one offset up to another.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Span {
@@ -135,22 +177,55 @@ pub(super) struct Span {
 
 /// The folder of all reels. Everything here blocks.
 #[derive(Clone)]
-pub(super) struct Folder(Arc<Path>);
+pub(super) struct Folder {
+    path: Arc<Path>,
+    suspects: watch::Sender<BTreeSet<FileId>>,
+}
 
 impl Folder {
     pub(super) fn open(path: &Path) -> Result<Self, Error> {
         let made = sealed::private_folder(path).and_then(|()| sealed::sync_parent(path));
-        made.map(|()| Self(path.into())).map_err(|error| Error::disk(path, error))
+        made.map_err(|error| Error::disk(path, error))?;
+        Ok(Self { path: path.into(), suspects: watch::Sender::default() })
     }
 
-    fn path(&self, file: FileId) -> PathBuf {
-        self.0.join(format!("{}-{:020}", file.reel, file.start))
+    pub(super) fn path(&self, file: FileId) -> PathBuf {
+        self.path.join(file.name())
+    }
+
+    /// The files in which a read has met damage. This does not block.
+    pub(super) fn suspects(&self) -> &watch::Sender<BTreeSet<FileId>> {
+        &self.suspects
+    }
+
+    fn suspect(&self, file: FileId) {
+        self.suspects.send_if_modified(|suspects| suspects.insert(file));
     }
 
     /// The first records of a span that is not empty: about `budget` bytes, and at least one.
     pub(super) fn read(&self, span: Span, budget: usize) -> Result<Chunk, Error> {
+        let read = self.try_read(span, budget);
+        if let Err(Error::Mending { .. }) = read {
+            self.suspect(span.file);
+        }
+        read
+    }
+
+    /// How far the file has the span, whole and sound. It notes no suspect.
+    pub(super) fn sound_until(&self, mut span: Span) -> Result<u64, Error> {
+        while span.from < span.to {
+            match self.try_read(span, CHUNK_BYTES) {
+                Ok(chunk) => span.from += chunk.bytes.len() as u64,
+                Err(Error::Mending { .. }) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(span.from)
+    }
+
+    fn try_read(&self, span: Span, budget: usize) -> Result<Chunk, Error> {
         let (path, left) = (self.path(span.file), (span.to - span.from) as usize);
-        let read = || {
+        let read = |budget: usize| {
             let file = File::open(&path)?;
             let mut bytes = vec![0; left.min(budget.max(HEAD_BYTES))];
             file.read_exact_at(&mut bytes, span.from - span.file.start)?;
@@ -162,26 +237,56 @@ impl Folder {
             }
             io::Result::Ok(Chunk::parse(span.from, &bytes.into()))
         };
-        match read() {
-            Ok(chunk) if chunk.records.is_empty() => {
-                let at = span.from - span.file.start;
-                Err(Error::damaged(&path, format!("the record at byte {at} has a wrong checksum")))
+        // Just before a bad block, or the end of a file that is cut short, one record may still be read.
+        let cause = match read(budget).or_else(|_| read(0)) {
+            Ok(chunk) if !chunk.records.is_empty() => return Ok(chunk),
+            Ok(_) => {
+                format!("the record at byte {} has a wrong checksum", span.from - span.file.start)
             }
-            Ok(chunk) => Ok(chunk),
-            Err(error) => Err(match error.kind() {
-                io::ErrorKind::NotFound => Error::damaged(&path, "it is gone"),
-                io::ErrorKind::UnexpectedEof => Error::damaged(&path, "it is too short"),
-                _ => Error::disk(&path, error),
-            }),
-        }
+            Err(error) => match error.kind() {
+                io::ErrorKind::NotFound => "it is gone".into(),
+                io::ErrorKind::UnexpectedEof => "it is too short".into(),
+                _ if error.raw_os_error() == Some(Errno::EIO as i32) => error.to_string(),
+                _ => return Err(Error::disk(&path, error)),
+            },
+        };
+        Err(Error::Mending { path, cause })
     }
 
-    /// Refuses a file that ends before the span does.
-    pub(super) fn check_length(&self, span: Span) -> Result<(), Error> {
-        let path = self.path(span.file);
-        match fs::metadata(&path).is_ok_and(|file| file.len() >= span.to - span.file.start) {
-            true => Ok(()),
-            false => Err(Error::damaged(&path, "it is gone, or too short")),
+    /// A span's bytes as they are, with zeros for what cannot be read.
+    pub(super) fn read_remains(&self, span: Span) -> Result<Bytes, Error> {
+        let (path, mut bytes) = (self.path(span.file), vec![0; (span.to - span.from) as usize]);
+        match File::open(&path) {
+            Ok(file) => {
+                let places = (span.from - span.file.start..).step_by(BLOCK_BYTES);
+                for (block, at) in bytes.chunks_mut(BLOCK_BYTES).zip(places) {
+                    _ = file.read_exact_at(block, at);
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(Error::disk(&path, error)),
+        }
+        Ok(bytes.into())
+    }
+
+    /// Where the first sound record begins, after the damaged one at the span's start. If there is
+    /// none, it is the span's end.
+    pub(super) fn next_sound(&self, span: Span) -> Result<u64, Error> {
+        let bytes = self.read_remains(span)?;
+        let begins_record = |&at: &usize| {
+            may_begin_record(bytes.get(at..).unwrap_or_default())
+                && Record::parse(span.from + at as u64, &bytes.slice(at..)).is_some()
+        };
+        // The damage is most often in the body, and the length then still holds.
+        let mut places = declared_size(&bytes).into_iter().chain(HEAD_BYTES..bytes.len());
+        Ok(places.find(begins_record).map_or(span.to, |at| span.from + at as u64))
+    }
+
+    /// Notes a file that is gone, or ends before the span does.
+    pub(super) fn check_length(&self, span: Span) {
+        let length = fs::metadata(self.path(span.file)).map_or(0, |file| file.len());
+        if length < span.to - span.file.start {
+            self.suspect(span.file);
         }
     }
 
@@ -193,10 +298,12 @@ impl Folder {
     }
 
     pub(super) fn sync(&self, files: impl IntoIterator<Item = FileId>) -> Result<(), Error> {
-        for path in files.into_iter().map(|file| self.path(file)).chain([self.0.to_path_buf()]) {
-            File::open(&path)
-                .and_then(|file| file.sync_all())
-                .map_err(|e| Error::disk(&path, e))?;
+        for path in files.into_iter().map(|file| self.path(file)).chain([self.path.to_path_buf()]) {
+            match File::open(&path).and_then(|file| file.sync_all()) {
+                // That is damage, which the next reader finds.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                synced => synced.map_err(|error| Error::disk(&path, error))?,
+            }
         }
         Ok(())
     }
@@ -207,13 +314,7 @@ impl Folder {
     }
 
     pub(super) fn list(&self) -> Result<Vec<FileId>, Error> {
-        let entries = fs::read_dir(&self.0).map_err(|error| Error::disk(&self.0, error))?;
-        let id = |entry: fs::DirEntry| {
-            let name = entry.file_name().into_string().ok()?;
-            let (reel, start) = name.split_once('-')?;
-            Some(FileId { reel: reel.parse().ok()?, start: start.parse().ok()? })
-        };
-        Ok(entries.flatten().filter_map(id).collect())
+        FileId::list(&self.path)
     }
 }
 
@@ -221,6 +322,7 @@ impl Folder {
 /// what the next snapshot must sync, and may remove.
 pub(super) struct Disk {
     pub(super) folder: Folder,
+    pub(super) heads: Heads,
     room: Room,
     unwritten: Option<(FileId, u64)>,
     buffer: Vec<u8>,
@@ -229,9 +331,9 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    pub(super) fn new(folder: Folder, room: Room) -> Self {
+    pub(super) fn new(folder: Folder, heads: Heads, room: Room) -> Self {
         let (unsynced, dropped) = Default::default();
-        Self { folder, room, unwritten: None, buffer: Vec::new(), unsynced, dropped }
+        Self { folder, heads, room, unwritten: None, buffer: Vec::new(), unsynced, dropped }
     }
 
     /// The record must follow the last one that was put in that file.
@@ -241,7 +343,15 @@ impl Disk {
             self.unwritten = Some((file, record.offset));
         }
         record.write_to(&mut self.buffer);
+        self.heads.note(file, record);
         Ok(())
+    }
+
+    /// Makes the record that was just put fail its checksum, so that it gets mended.
+    pub(super) fn spoil_last(&mut self) {
+        if let Some(last) = self.buffer.last_mut() {
+            *last ^= 1;
+        }
     }
 
     pub(super) fn flush(&mut self) -> Result<(), Error> {

@@ -15,10 +15,10 @@ use trunkline_proto::level::FIRST_LEVEL;
 use super::{
     Ending,
     files::{Disk, FileId, Folder},
-    records::{Command, Reel},
+    heads::Heads,
+    records::{Command, Queue},
     state::{Receipt, State},
     time::Stopwatch,
-    transfer::CHUNK_BYTES,
 };
 use crate::{
     Error,
@@ -49,6 +49,11 @@ impl Store {
         lock(&self.state)
     }
 
+    /// The state, unless that would mean waiting.
+    pub(super) fn state_if_free(&self) -> Option<MutexGuard<'_, State>> {
+        self.state.try_lock().ok()
+    }
+
     pub(super) fn bell(&self, class: &str) -> watch::Receiver<()> {
         lock(&self.bells).entry(class.into()).or_default().subscribe()
     }
@@ -65,8 +70,9 @@ impl JournalMachine {
     /// A machine with nothing applied. Its files count for nothing until a snapshot names them.
     pub(super) fn open(directory: &Path, room: Room) -> Result<Self, Error> {
         let folder = Folder::open(&directory.join("messages"))?;
+        let heads = Heads::open(&directory.join("heads"))?;
         let store = Store {
-            state: State::new(Disk::new(folder.clone(), room)).into(),
+            state: State::new(Disk::new(folder.clone(), heads, room)).into(),
             folder,
             stopwatch: Stopwatch::new().into(),
             bells: Mutex::default(),
@@ -76,16 +82,6 @@ impl JournalMachine {
             pin: Arc::default(),
         };
         Ok(Self { store: store.into(), applied: 0, format: FIRST_LEVEL, wants_snapshot: false })
-    }
-
-    /// Reads every record that the journal keeps.
-    pub(super) fn check_files(&self) -> Result<(), Error> {
-        for mut span in self.store.state().image.reels().flat_map(Reel::spans) {
-            while span.from < span.to {
-                span.from += self.store.folder.read(span, CHUNK_BYTES)?.bytes.len() as u64;
-            }
-        }
-        Ok(())
     }
 
     fn is_pinned(&self) -> bool {
@@ -118,7 +114,7 @@ impl Machine for JournalMachine {
 
     fn apply(&mut self, command: &Bytes) -> Result<Receipts, Error> {
         let command: Command = known::decode(command.clone(), "a command of the journal's")?;
-        self.store.state().apply(command).map(Receipts)
+        self.store.state().apply(command).map(Receipts).map_err(Error::beyond_mending)
     }
 
     fn commit(&mut self, index: u64) -> Result<(), Error> {
@@ -158,7 +154,8 @@ impl Machine for JournalMachine {
 
     fn restore(&mut self, index: u64, snapshot: &[u8]) -> Result<(), Error> {
         self.applied = index;
-        self.store.state().restore(known::decode(snapshot, "a snapshot of the journal")?)
+        let image = known::decode(snapshot, "a snapshot of the journal")?;
+        self.store.state().restore(image).map_err(Error::beyond_mending)
     }
 
     fn chores(&mut self) -> Option<Box<dyn Chores>> {
@@ -167,7 +164,13 @@ impl Machine for JournalMachine {
         let unsynced = std::mem::take(&mut state.disk.unsynced);
         let dropped = if pinned { Vec::new() } else { std::mem::take(&mut state.disk.dropped) };
         self.wants_snapshot &= pinned;
-        Some(Box::new(FileChores { folder: self.store.folder.clone(), unsynced, dropped }))
+        Some(Box::new(FileChores {
+            folder: self.store.folder.clone(),
+            unsynced,
+            dropped,
+            heads: state.disk.heads.split_off(),
+            with_ids: state.image.queues.values().flat_map(Queue::files_with_ids).collect(),
+        }))
     }
 
     fn wants_snapshot(&self) -> bool {
@@ -179,14 +182,19 @@ struct FileChores {
     folder: Folder,
     unsynced: BTreeSet<FileId>,
     dropped: Vec<FileId>,
+    heads: Heads,
+    /// The files whose heads the snapshot wants.
+    with_ids: BTreeSet<FileId>,
 }
 
 impl Chores for FileChores {
     fn before(&self) -> Result<(), Error> {
+        self.heads.write(|file| self.with_ids.contains(file));
         self.folder.sync(self.unsynced.iter().copied().filter(|file| !self.dropped.contains(file)))
     }
 
     fn after(&self) {
         self.dropped.iter().for_each(|file| self.folder.remove(*file));
+        self.heads.keep_only(&self.with_ids);
     }
 }

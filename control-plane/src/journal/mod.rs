@@ -4,19 +4,28 @@
 //! notes only what is unfinished. So a snapshot is small, and names files; `transfer` fetches
 //! those. The log is cut behind a snapshot, whatever is still unfinished.
 //!
+//! `scrub` looks for damage in the files, and `mending` replaces it from other nodes. What no node
+//! has becomes one of the `holes`. `time` keeps each queue's time.
+//!
 //! Each node has one `writer`. The leader's `courier` decides what to deliver next, `members`
 //! keeps the group's members those of the tables, and `service` is the public API.
 
 pub(crate) mod archive;
 mod courier;
 mod files;
+mod gauges;
+mod heads;
+mod holes;
 mod ids;
 mod machine;
 pub(crate) mod members;
+pub(crate) mod mending;
 mod queue;
+mod ranges;
 mod reading;
 mod records;
 mod reel;
+pub(crate) mod scrub;
 mod service;
 mod staging;
 mod state;
@@ -36,15 +45,22 @@ use std::{
 
 use bytes::Bytes;
 use prost::Message;
-use tokio::sync::{mpsc, watch};
+use tokio::{
+    sync::{mpsc, watch},
+    time::{Instant, timeout_at},
+};
 use trunkline_proto::{
     level::Feature,
     v1::{Class, JournalEntry},
 };
 
-pub use self::courier::{Attempt, Courier, Room, Round};
+pub use self::{
+    courier::{Attempt, Courier, Room, Round},
+    gauges::FileStats,
+};
 use self::{
     files::{Chunk, Span},
+    gauges::Gauges,
     machine::Store,
     records::{Action, Command, Moment, Policy, Postings, Seating, Step},
     state::Receipt,
@@ -67,6 +83,9 @@ const ENTRIES_PER_TABLES_ENTRY: u64 = 8;
 
 /// How often the leader looks for what retention can drop.
 const TIDY_EVERY: Duration = Duration::from_secs(1);
+
+/// How long a reader waits for damage to be mended.
+const MENDING_PATIENCE: Duration = Duration::from_secs(10);
 
 /// An idle journal stores the steady time this often, so that a restart loses little of the count.
 const STORE_TIME_EVERY_MS: u64 = 60_000;
@@ -93,6 +112,8 @@ pub enum Ending {
     },
     /// It is finished, and no reply was kept.
     Unanswered,
+    /// It was unfinished, and no node has a sound copy of it.
+    Damaged,
 }
 
 /// A node's share of the journal. It is a handle: clones are cheap, and all alike.
@@ -107,8 +128,7 @@ struct Inner {
     me: OnceLock<u64>,
     tables: watch::Receiver<View>,
     clock: Arc<Clock>,
-    /// Told of damage, which ends the node.
-    failure: watch::Sender<Option<Error>>,
+    gauges: Gauges,
 }
 
 /// Opens the journal's files in a data directory.
@@ -122,9 +142,7 @@ pub(crate) fn open_replica(
     made.map_err(|error| Error::disk(&directory, error))?;
     let machine = JournalMachine::open(&directory, room.clone())?;
     let snapshot_every = snapshot_every.saturating_mul(ENTRIES_PER_TABLES_ENTRY);
-    let replica = Replica::open(&directory, GROUP, machine, snapshot_every, room)?;
-    replica.machine().check_files()?;
-    Ok(replica)
+    Replica::open(&directory, GROUP, machine, snapshot_every, room)
 }
 
 /// The command that makes a node the journal's only member.
@@ -139,11 +157,16 @@ impl Journal {
         replica: &Replica<JournalMachine>,
         tables: watch::Receiver<View>,
         clock: Arc<Clock>,
-        failure: watch::Sender<Option<Error>>,
     ) -> (Self, Inbox<JournalMachine>, Writer) {
         let ((group, inbox), (writes, writer)) = (Group::new(), Writer::new());
         let (store, me) = (replica.machine().store.clone(), OnceLock::new());
-        (Self(Inner { group, store, writes, me, tables, clock, failure }.into()), inbox, writer)
+        (
+            Self(
+                Inner { group, store, writes, me, tables, clock, gauges: Gauges::default() }.into(),
+            ),
+            inbox,
+            writer,
+        )
     }
 
     pub(crate) fn group(&self) -> &Group<JournalMachine> {
@@ -189,16 +212,14 @@ impl Journal {
         &self,
         messages: Vec<(String, u64)>,
     ) -> Result<Vec<(String, Range<u64>, Ending)>, Error> {
-        self.blocking(move |journal| {
+        self.patiently(move |journal| {
             let (state, mut endings) = (journal.0.store.state(), Vec::new());
-            for (class, sequence) in messages {
+            for (class, sequence) in messages.clone() {
                 let Some((queue, ids)) = state.image.queues.get(&class).zip(state.ids.get(&class))
                 else {
                     continue;
                 };
-                let ending = queue
-                    .ending(sequence, ids, &state.disk.folder)
-                    .inspect_err(|e| journal.report(e))?;
+                let ending = queue.ending(sequence, ids, &state.disk.folder)?;
                 endings.extend(ending.map(|ending| (class, sequence..sequence + 1, ending)));
             }
             Ok(endings)
@@ -311,6 +332,22 @@ impl Journal {
         crate::plane::blocking(move || work(&journal)).await
     }
 
+    /// As [`Self::blocking`], for a reader: work that meets damage waits a while for its mending.
+    async fn patiently<T: Send + 'static>(
+        &self,
+        work: impl Fn(&Self) -> Result<T, Error> + Send + Sync + 'static,
+    ) -> Result<T, Error> {
+        let (work, give_up_at) = (Arc::new(work), Instant::now() + MENDING_PATIENCE);
+        loop {
+            let (work, mut suspects) = (work.clone(), self.0.store.folder.suspects().subscribe());
+            let done = self.blocking(move |journal| work(journal)).await;
+            let is_damage = matches!(done, Err(Error::Mending { .. }));
+            if !is_damage || timeout_at(give_up_at, suspects.changed()).await.is_err() {
+                return done;
+            }
+        }
+    }
+
     /// As `Folder::read`. The chunk is empty if retention has dropped the file meanwhile.
     fn read(&self, span: Span, budget: usize) -> Result<Chunk, Error> {
         self.unless_dropped(span, self.0.store.folder.read(span, budget))
@@ -328,14 +365,7 @@ impl Journal {
         };
         match read {
             Err(_) if !is_kept() => Ok(None),
-            read => read.map(Some).inspect_err(|error| self.report(error)),
-        }
-    }
-
-    /// A node must not lead, or vouch for, a journal that it cannot read.
-    fn report(&self, error: &Error) {
-        if matches!(error, Error::Damaged { .. }) {
-            self.0.failure.send_replace(Some(error.clone()));
+            read => read.map(Some),
         }
     }
 }

@@ -8,6 +8,7 @@ use super::{
     Ending, Storage,
     files::{Disk, Folder, Kind, Record, Span},
     ids::{Fingerprint, Ids},
+    ranges,
     records::{Postings, Queue, Reply, Setback, Trouble},
     reel::MARK_BYTES,
 };
@@ -24,17 +25,26 @@ pub(super) struct Whereabouts {
 }
 
 impl Whereabouts {
+    /// Damage to other records on the way does not keep the message from being read.
     pub(super) fn read(mut self, folder: &Folder) -> Result<Record, Error> {
+        let mut damage = None;
         while self.span.from < self.span.to {
-            let chunk = folder.read(self.span, MARK_BYTES as usize)?;
+            let chunk = match folder.read(self.span, MARK_BYTES as usize) {
+                Err(error @ Error::Mending { .. }) => {
+                    damage = Some(error);
+                    self.span.from = folder.next_sound(self.span)?;
+                    continue;
+                }
+                read => read?,
+            };
             self.span.from += chunk.bytes.len() as u64;
-            let is_it =
-                |record: &Record| record.kind == Kind::Message && record.sequence == self.sequence;
-            if let Some(record) = chunk.records.into_iter().find(is_it) {
+            let mut messages = chunk.records.into_iter().filter(|r| r.kind == Kind::Message);
+            if let Some(record) = messages.find(|record| record.sequence == self.sequence) {
                 return Ok(record);
             }
         }
-        Err(Error::internal(format!("message {} is not where the index says", self.sequence)))
+        let misplaced = format!("message {} is not where the index says", self.sequence);
+        Err(damage.unwrap_or_else(|| Error::internal(misplaced)))
     }
 }
 
@@ -50,8 +60,7 @@ impl Queue {
 
     /// The first of `waiting` from a sequence number on.
     pub(super) fn next_waiting(&self, from: u64) -> Option<u64> {
-        let around = self.waiting.range(..=from).next_back().filter(|(_, end)| from < **end);
-        around.map(|_| from).or_else(|| Some(*self.waiting.range(from..).next()?.0))
+        ranges::next(&self.waiting, from)
     }
 
     pub(super) fn is_waiting(&self, sequence: u64) -> bool {
@@ -74,7 +83,9 @@ impl Queue {
         let span = match self.troubles.get(&sequence).and_then(|trouble| trouble.aside) {
             Some(offset) => self.aside.span_at(offset),
             None => {
-                self.history.span_at(self.history.last_mark(|mark| mark.after < sequence)?.offset)
+                let mark = self.history.last_mark(|mark| mark.after < sequence)?;
+                let passed = self.history.holes.iter().rfind(|hole| hole.through < sequence);
+                self.history.span_from(mark.offset.max(passed.map_or(0, |hole| hole.to)))
             }
         };
         Some(Whereabouts { span: span?, sequence })
@@ -141,19 +152,6 @@ impl Queue {
         );
     }
 
-    /// Takes a range out of `waiting`, and says how many were in it.
-    fn stop_waiting(&mut self, Range { start, end }: Range<u64>) -> u64 {
-        let mut count = 0;
-        while let Some((&first, &past)) =
-            self.waiting.range(..end).next_back().filter(|(_, past)| **past > start)
-        {
-            self.waiting.remove(&first);
-            count += past.min(end) - first.max(start);
-            self.waiting.extend([(first, start), (end, past)].into_iter().filter(|(a, b)| a < b));
-        }
-        count
-    }
-
     /// Finishes the messages of a range that are due, or parked, or both, and says how many.
     pub(super) fn finish(
         &mut self,
@@ -166,15 +164,22 @@ impl Queue {
             self.troubles.extract_if(range.clone(), chosen).filter(|(_, t)| t.aside.is_some());
         let set_aside = set_aside.count() as u64;
         if set_aside > 0 {
-            let mut kept: Vec<_> =
-                self.troubles.values().filter_map(|trouble| trouble.aside).collect();
-            kept.sort_unstable();
-            let any_in = |start, end| {
-                kept.get(kept.partition_point(|&at| at < start)).is_some_and(|&at| at < end)
-            };
-            self.aside.keep(disk, |segment| any_in(segment.start, segment.end));
+            self.trim_aside(disk);
         }
-        set_aside + if due { self.stop_waiting(range) } else { 0 }
+        let count = |taken: Vec<Range<u64>>| taken.iter().map(|run| run.end - run.start).sum();
+        let waiting = if due { count(ranges::take(&mut self.waiting, &range)) } else { 0 };
+        let damaged = if parked { count(ranges::take(&mut self.damaged, &range)) } else { 0 };
+        set_aside + waiting + damaged
+    }
+
+    /// Drops the files aside that hold no unfinished message.
+    pub(super) fn trim_aside(&mut self, disk: &mut Disk) {
+        let mut kept: Vec<_> = self.troubles.values().filter_map(|trouble| trouble.aside).collect();
+        kept.sort_unstable();
+        let any_in = |start, end| {
+            kept.get(kept.partition_point(|&at| at < start)).is_some_and(|&at| at < end)
+        };
+        self.aside.keep(disk, |segment| any_in(segment.start, segment.end));
     }
 
     /// Keeps a reply, if its message is unfinished.
@@ -202,7 +207,7 @@ impl Queue {
 
     /// Counts a failed attempt, unless it has been counted. Says whether that parked the message.
     pub(super) fn fail(&mut self, setback: Setback, disk: &mut Disk) -> Result<bool, Error> {
-        let Setback { sequence, attempt, reason, delay_ms } = setback;
+        let Setback { sequence, attempt, reason, delay_ms, entry_bytes } = setback;
         let counted = self.troubles.get(&sequence).map_or(0, |trouble| trouble.attempts);
         if !self.is_due(sequence) || attempt != counted + 1 {
             return Ok(false);
@@ -213,16 +218,37 @@ impl Queue {
         trouble.retry_unix_ms = self.unix_ms.saturating_add(delay_ms.unwrap_or(0));
         (trouble.attempts, trouble.parked) = (attempt, delay_ms.is_none());
         if trouble.parked && trouble.aside.is_none() {
-            disk.flush()?;
-            let whereabouts =
-                self.whereabouts(sequence).ok_or_else(|| Error::internal("a lost message"))?;
-            let mut copy = whereabouts.read(&disk.folder)?;
-            self.aside.append(&mut copy, (self.last_sequence, self.unix_ms), &self.policy, disk)?;
-            self.stop_waiting(sequence..sequence + 1);
-            trouble.aside = Some(copy.offset);
+            trouble.aside = Some(self.copy_aside(sequence, entry_bytes, disk)?);
+            ranges::take(&mut self.waiting, &(sequence..sequence + 1));
         }
         self.troubles.insert(sequence, trouble);
         Ok(delay_ms.is_none())
+    }
+
+    /// Copies a message from the history to the reel aside, and gives its offset there.
+    fn copy_aside(
+        &mut self,
+        sequence: u64,
+        entry_bytes: Option<u64>,
+        disk: &mut Disk,
+    ) -> Result<u64, Error> {
+        disk.flush()?;
+        let whereabouts =
+            self.whereabouts(sequence).ok_or_else(|| Error::internal("a lost message"))?;
+        let (mut copy, is_sound) = match (whereabouts.read(&disk.folder), entry_bytes) {
+            (Ok(copy), _) => (copy, true),
+            (Err(Error::Mending { .. }), Some(bytes)) => {
+                let (kind, entry) = (Kind::Message, vec![0; bytes as usize].into());
+                let fingerprint = Fingerprint::default();
+                (Record { offset: 0, kind, sequence, unix_ms: 0, fingerprint, entry }, false)
+            }
+            (Err(error), _) => return Err(error),
+        };
+        self.aside.append(&mut copy, (self.last_sequence, self.unix_ms), &self.policy, disk)?;
+        if !is_sound {
+            disk.spoil_last();
+        }
+        Ok(copy.offset)
     }
 
     /// Makes the parked messages of a range due again, and says how many there were.
@@ -244,6 +270,9 @@ impl Queue {
         if let Some(trouble) = self.troubles.get(&sequence).filter(|trouble| trouble.parked) {
             return Ok(Some(trouble.ending()));
         }
+        if ranges::next(&self.damaged, sequence) == Some(sequence) {
+            return Ok(Some(Ending::Damaged));
+        }
         if self.is_due(sequence) {
             return Ok(None);
         }
@@ -253,28 +282,6 @@ impl Queue {
         let entry =
             folder.read(span, 0)?.records.pop().map_or_else(Bytes::new, |reply| reply.entry);
         Ok(Some(Ending::Replied(entry)))
-    }
-
-    /// Reads the ids that it remembers back from the history.
-    pub(super) fn recall_ids(&self, folder: &Folder) -> Result<Ids, Error> {
-        let (mut ids, forgotten) =
-            (Ids::default(), self.last_sequence.saturating_sub(self.remembered));
-        let first =
-            self.history.last_mark(|mark| mark.after <= forgotten).filter(|_| self.remembered > 0);
-        let mut offset = first.map_or(self.history.end, |mark| mark.offset);
-        while let Some(span) = self.history.span_at(offset) {
-            for record in folder.read(span, 1 << 20)?.records {
-                match record.kind {
-                    _ if record.sequence <= forgotten => {}
-                    Kind::Message => ids.add(record.sequence, record.fingerprint, record.unix_ms),
-                    Kind::Reply | Kind::AuditedReply => {
-                        ids.set_reply(record.sequence, record.offset)
-                    }
-                }
-                offset = record.end();
-            }
-        }
-        Ok(ids)
     }
 }
 

@@ -6,7 +6,9 @@ use super::{
     Journal,
     courier::TROUBLES,
     files::Kind,
-    records::{Policy, Queue},
+    queue::Whereabouts,
+    ranges,
+    records::{Hole, Policy, Queue, Reel},
     time::date_of,
 };
 use crate::Error;
@@ -25,14 +27,46 @@ pub(super) struct Cursor {
     /// Records are skipped up to and with this message, and before this time.
     skip_through: Option<u64>,
     since_unix_ms: u64,
+    skips_damaged: bool,
 }
 
-fn dropped(class: &str, queue: &Queue) -> String {
-    format!(
+/// What a reader finds next.
+pub(super) enum Page {
+    /// The entries of one chunk, which may be none.
+    Entries(Vec<api::JournalEntry>),
+    Damaged(api::DamagedMessages),
+    /// There is nothing more for now.
+    End,
+}
+
+const DAMAGED: &str = "damaged on disk, with no sound copy on any node";
+
+fn dropped(class: &str, queue: &Queue) -> Error {
+    Error::Config(format!(
         "retention has dropped the messages of {class} before {0}; begin at {0}, and raise the \
          class's max_age or max_bytes to keep more",
         queue.first_sequence()
-    )
+    ))
+}
+
+impl Cursor {
+    /// Moves past a hole, unless the reader wants its messages and must not miss any.
+    fn cross(&mut self, hole: Hole) -> Result<Page, Error> {
+        let (first, last) = (hole.after.max(self.skip_through.unwrap_or(0)) + 1, hole.through);
+        if first <= last && !self.skips_damaged {
+            let messages = ranges::in_words(std::iter::once(first..last + 1));
+            let (class, next) = (&self.class, last + 1);
+            return Err(Error::Config(format!(
+                "{messages} of {class}: {DAMAGED}; begin at {next}"
+            )));
+        }
+        self.skip_through.take_if(|skipped| *skipped <= last);
+        self.offset = hole.to;
+        Ok(match first <= last {
+            true => Page::Damaged(api::DamagedMessages { first, last }),
+            false => Page::Entries(Vec::new()),
+        })
+    }
 }
 
 impl Journal {
@@ -40,8 +74,8 @@ impl Journal {
         look(self.0.store.state().image.queues.get(class).unwrap_or(&Queue::default()))
     }
 
-    /// The error names cause and cure.
-    pub(super) fn seek(&self, request: &api::ReplayRequest) -> Result<Cursor, String> {
+    /// [`Error::Config`] is for a request that cannot be met, here and in [`Self::read_on`].
+    pub(super) fn seek(&self, request: &api::ReplayRequest) -> Result<Cursor, Error> {
         let (class, since_unix_ms) = (request.class.clone(), request.since_unix_ms);
         self.with_queue(&request.class, |queue| {
             let (history, last) = (&queue.history, queue.last_sequence);
@@ -51,9 +85,9 @@ impl Journal {
                     return Err(dropped(&class, queue));
                 }
                 (None, Some(after)) if after > last && !request.local => {
-                    return Err(format!(
+                    return Err(Error::Config(format!(
                         "{class} has had only {last} messages; check the number, and the cluster"
-                    ));
+                    )));
                 }
                 (None, after) => {
                     let after = after.unwrap_or(0);
@@ -63,81 +97,98 @@ impl Journal {
                     (mark.map_or(history.end, |mark| mark.offset), skips.then_some(after))
                 }
             };
-            // A reader may give any position, and a wrong one must not pass for damage.
-            let mark = history
-                .last_mark(|mark| mark.offset <= offset)
-                .filter(|_| request.position.is_some());
-            let mut at = mark.map_or(offset, |mark| mark.offset.min(offset));
-            while let Some(span) = history.span_at(at).filter(|_| at < offset) {
-                let records = self
-                    .0
-                    .store
-                    .folder
-                    .read(span, REPLAY_BYTES)
-                    .map_err(|e| e.to_string())?
-                    .records;
-                let mut ends = records.iter().map(|record| record.end());
-                at = ends
-                    .clone()
-                    .find(|&end| end >= offset)
-                    .or(ends.next_back())
-                    .unwrap_or(u64::MAX);
+            if request.position.is_some() && !self.is_between_records(history, offset)? {
+                let cure = "that position is not one of this journal's; begin at a sequence number";
+                return Err(Error::Config(cure.into()));
             }
-            if at != offset {
-                return Err(
-                    "that position is not one of this journal's; begin at a sequence number".into(),
-                );
-            }
-            Ok(Cursor { class, offset, end: history.end, skip_through, since_unix_ms })
+            let skips_damaged = request.skip_damaged;
+            Ok(Cursor {
+                class,
+                offset,
+                end: history.end,
+                skip_through,
+                since_unix_ms,
+                skips_damaged,
+            })
         })
     }
 
-    /// The entries of the next chunk, which may be none, or `None` at the end of what there is.
+    /// A reader may give any position, and a wrong one must not pass for damage.
+    fn is_between_records(&self, history: &Reel, offset: u64) -> Result<bool, Error> {
+        if history.hole_at(offset).is_some() {
+            return Ok(true);
+        }
+        let mark = history.last_mark(|mark| mark.offset <= offset);
+        let passed = history.holes.iter().rfind(|hole| hole.to <= offset);
+        let start = mark.map_or(offset, |mark| mark.offset.min(offset));
+        let mut at = start.max(passed.map_or(0, |hole| hole.to));
+        while let Some(span) = history.span_at(at).filter(|_| at < offset) {
+            let records = self.0.store.folder.read(span, REPLAY_BYTES)?.records;
+            let mut ends = records.iter().map(|record| record.end());
+            at = ends.clone().find(|&end| end >= offset).or(ends.next_back()).unwrap_or(u64::MAX);
+        }
+        Ok(at == offset)
+    }
+
     /// No chunk reaches across the cursor's end.
-    pub(super) fn read_on(
-        &self,
-        cursor: &mut Cursor,
-    ) -> Result<Option<Vec<api::JournalEntry>>, String> {
-        let span =
-            self.with_queue(&cursor.class, |queue| match queue.history.span_at(cursor.offset) {
-                None if cursor.offset < queue.history.end => Err(dropped(&cursor.class, queue)),
-                span => Ok(span),
-            });
-        let Some(mut span) = span? else { return Ok(None) };
+    pub(super) fn read_on(&self, cursor: &mut Cursor) -> Result<Page, Error> {
+        let (hole, span, corrections) = self.with_queue(&cursor.class, |queue| {
+            let history = &queue.history;
+            if cursor.offset < history.end && history.segment_at(cursor.offset).is_none() {
+                return Err(dropped(&cursor.class, queue));
+            }
+            let hole = history.hole_at(cursor.offset).copied();
+            Ok((hole, history.span_at(cursor.offset), queue.corrections.clone()))
+        })?;
+        if let Some(hole) = hole {
+            return cursor.cross(hole);
+        }
+        let Some(mut span) = span else { return Ok(Page::End) };
         if cursor.offset < cursor.end {
             span.to = span.to.min(cursor.end);
         }
         let mut entries = Vec::new();
-        let corrections = self.with_queue(&cursor.class, |queue| queue.corrections.clone());
-        for mut record in self.read(span, REPLAY_BYTES).map_err(|error| error.to_string())?.records
-        {
+        for mut record in self.read(span, REPLAY_BYTES)?.records {
             record.unix_ms = date_of(&corrections, record.unix_ms);
             cursor.offset = record.end();
             let is_message = record.kind == Kind::Message;
             if cursor.skip_through.is_some() {
                 cursor.skip_through.take_if(|last| is_message && record.sequence == *last);
             } else if record.kind != Kind::Reply && record.unix_ms >= cursor.since_unix_ms {
-                entries.push(record.decode().map_err(|error| error.to_string())?);
+                entries.push(record.decode()?);
             }
         }
-        Ok(Some(entries))
+        Ok(Page::Entries(entries))
     }
 
     pub(super) fn peek(&self, request: &api::PeekRequest) -> Result<Vec<api::Unfinished>, Error> {
         let limit = if request.limit == 0 { 10 } else { request.limit.min(PEEK_MESSAGES) } as usize;
         let (mut messages, mut bytes, mut from) = (Vec::new(), 0, request.after.saturating_add(1));
         while messages.len() < limit && bytes < PEEK_BYTES {
-            let next = self.with_queue(&request.class, |queue| {
+            let (next, damaged) = self.with_queue(&request.class, |queue| {
                 let waiting = queue.next_waiting(from).filter(|_| !request.parked);
                 let mut troubles =
                     queue.troubles.range(from..waiting.unwrap_or(u64::MAX).max(from));
                 let troubled = troubles.find(|(_, trouble)| trouble.parked == request.parked);
-                let next = troubled.map(|(sequence, _)| *sequence).or(waiting)?;
-                Some((
-                    queue.whereabouts(next)?,
-                    queue.troubles.get(&next).cloned().unwrap_or_default(),
-                ))
+                let next = troubled.map(|(sequence, _)| *sequence).or(waiting).and_then(|next| {
+                    let trouble = queue.troubles.get(&next).cloned().unwrap_or_default();
+                    Some((queue.whereabouts(next)?, trouble))
+                });
+                (next, ranges::next(&queue.damaged, from).filter(|_| request.parked))
             });
+            let comes_first =
+                |&damaged: &u64| next.as_ref().is_none_or(|(n, _)| damaged < n.sequence);
+            if let Some(sequence) = damaged.filter(comes_first) {
+                messages.push(api::Unfinished {
+                    entry: Some(api::JournalEntry { sequence, ..Default::default() }),
+                    attempts: 0,
+                    reasons: vec![DAMAGED.into()],
+                    parked: true,
+                    damaged: true,
+                });
+                from = sequence + 1;
+                continue;
+            }
             let Some((whereabouts, trouble)) = next else { break };
             from = whereabouts.sequence + 1;
             let record =
@@ -153,6 +204,7 @@ impl Journal {
                 attempts,
                 reasons,
                 parked,
+                damaged: false,
             });
         }
         Ok(messages)
@@ -173,9 +225,12 @@ impl Journal {
         let policy = tables.class(&class).filter(|row| row.audited).map(Policy::of);
         let (mut status, oldest) = self.with_queue(&class, |queue| {
             let parked = queue.troubles.values().filter(|trouble| trouble.parked).count();
-            let waiting: u64 = queue.waiting.iter().map(|(first, past)| past - first).sum();
-            let depth = waiting + queue.revived().count() as u64;
+            let depth = ranges::count(&queue.waiting) + queue.revived().count() as u64;
             let trouble = match queue.troubles.len() {
+                _ if !queue.damaged.is_empty() && (depth == 0 || queue.notice.is_empty()) => {
+                    let messages = ranges::in_words(queue.damaged.iter().map(|(&a, &b)| a..b));
+                    format!("{messages}: {DAMAGED}; send again, then remove from the parked")
+                }
                 _ if depth == 0 => String::new(),
                 TROUBLES.. => format!("{TROUBLES} messages are parked or failing, so no new one is tried; retry or remove some"),
                 _ => queue.notice.clone(),
@@ -184,7 +239,7 @@ impl Journal {
                 class: class.clone(),
                 depth,
                 retrying: (queue.troubles.len() - parked) as u64,
-                parked: parked as u64,
+                parked: parked as u64 + ranges::count(&queue.damaged),
                 oldest_unix_ms: 0,
                 first_sequence: queue.first_sequence(),
                 last_sequence: queue.last_sequence,
@@ -197,10 +252,14 @@ impl Journal {
             let oldest = queue.next_waiting(0).into_iter().chain(queue.revived().next()).min();
             (status, oldest.and_then(|oldest| queue.whereabouts(oldest)))
         });
-        if let Some(oldest) = oldest {
-            let record = self.unless_dropped(oldest.span, oldest.read(&self.0.store.folder))?;
-            status.oldest_unix_ms = record
-                .map_or(0, |record| self.with_queue(&class, |queue| queue.date_of(record.unix_ms)));
+        let read = |at: Whereabouts| self.unless_dropped(at.span, at.read(&self.0.store.folder));
+        match oldest.map_or(Ok(None), read) {
+            Ok(None) => {}
+            Ok(Some(record)) => {
+                status.oldest_unix_ms = self.with_queue(&class, |q| q.date_of(record.unix_ms));
+            }
+            Err(damage @ Error::Mending { .. }) => status.trouble = damage.to_string(),
+            Err(error) => return Err(error),
         }
         Ok(status)
     }

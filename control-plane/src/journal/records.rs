@@ -77,7 +77,7 @@ pub(super) struct Step {
     #[prost(message, optional, tag = "2")]
     pub(super) policy: Option<Policy>,
     /// With none, the step only applies the policy.
-    #[prost(oneof = "Action", tags = "3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Action", tags = "3, 4, 5, 6, 7, 8, 9, 10")]
     pub(super) action: Option<Action>,
 }
 
@@ -114,11 +114,36 @@ pub(super) enum Action {
     Change(ChangeQueueRequest),
     /// A restore sets queues aside, fills their files, and then adopts them all in one step.
     #[prost(message, tag = "7")]
-    Stage(Staging),
+    Stage(Box<Staging>),
     #[prost(message, tag = "8")]
     Fill(Filling),
     #[prost(message, tag = "9")]
     Adopt(Adoption),
+    /// Gives up records of which no node has a sound copy. It is of level 2.
+    #[prost(message, tag = "10")]
+    Lose(Loss),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Loss {
+    #[prost(uint64, tag = "1")]
+    pub(super) reel: u64,
+    #[prost(message, repeated, tag = "2")]
+    pub(super) holes: Vec<Hole>,
+}
+
+/// A part of a file that is never read again.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct Hole {
+    #[prost(uint64, tag = "1")]
+    pub(super) from: u64,
+    #[prost(uint64, tag = "2")]
+    pub(super) to: u64,
+    /// In a history, it held the messages above the one number, up to and with the other.
+    #[prost(uint64, tag = "3")]
+    pub(super) after: u64,
+    #[prost(uint64, tag = "4")]
+    pub(super) through: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -167,6 +192,10 @@ pub(super) struct Setback {
     /// The pause before the next attempt; absent to park the message.
     #[prost(uint64, optional, tag = "4")]
     pub(super) delay_ms: Option<u64>,
+    /// From level 2, the size of the message's entry. A replica that cannot read the message can
+    /// then still leave room for its copy.
+    #[prost(uint64, optional, tag = "5")]
+    pub(super) entry_bytes: Option<u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -285,6 +314,10 @@ pub(super) struct Queue {
     /// Oldest first.
     #[prost(message, repeated, tag = "14")]
     pub(super) corrections: Vec<Correction>,
+    /// The messages that were unfinished when they fell into a hole, as ranges like `waiting`.
+    /// They count as parked until they are removed.
+    #[prost(btree_map = "uint64, uint64", tag = "15")]
+    pub(super) damaged: BTreeMap<u64, u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -312,6 +345,9 @@ pub(super) struct Reel {
     /// Those that are kept, oldest first.
     #[prost(message, repeated, tag = "3")]
     pub(super) segments: Vec<Segment>,
+    /// In order. Each lies within one segment.
+    #[prost(message, repeated, tag = "4")]
+    pub(super) holes: Vec<Hole>,
 }
 
 /// One file.

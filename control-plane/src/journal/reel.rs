@@ -2,7 +2,7 @@
 
 use super::{
     files::{Disk, FileId, Kind, Record, Span},
-    records::{Mark, Policy, Reel, Segment},
+    records::{Hole, Mark, Policy, Reel, Segment},
 };
 use crate::Error;
 
@@ -22,19 +22,40 @@ impl Reel {
         self.segments.iter().map(|segment| segment.end - segment.start).sum()
     }
 
-    /// Every file, whole.
+    /// All its records: each file, less any holes.
     pub(super) fn spans(&self) -> impl Iterator<Item = Span> {
-        (self.segments.iter()).map(|s| Span { file: self.file(s), from: s.start, to: s.end })
+        self.segments.iter().flat_map(|segment| self.spans_of(segment))
     }
 
-    /// From an offset to the end of its file, if that is kept.
-    pub(super) fn span_at(&self, offset: u64) -> Option<Span> {
+    pub(super) fn spans_of(&self, segment: &Segment) -> impl Iterator<Item = Span> {
+        let from = |offset| self.span_from(offset).filter(|span| span.to <= segment.end);
+        std::iter::successors(from(segment.start), move |span| from(span.to))
+    }
+
+    pub(super) fn segment_at(&self, offset: u64) -> Option<&Segment> {
         let segment = self.segments.get(self.segments.partition_point(|s| s.end <= offset))?;
-        (segment.start <= offset).then(|| Span {
-            file: self.file(segment),
-            from: offset,
-            to: segment.end,
-        })
+        (segment.start <= offset).then_some(segment)
+    }
+
+    pub(super) fn hole_at(&self, offset: u64) -> Option<&Hole> {
+        let hole = self.holes.get(self.holes.partition_point(|hole| hole.to <= offset))?;
+        (hole.from <= offset).then_some(hole)
+    }
+
+    /// From an offset to the end of its file, or to a hole. None if that record is not kept.
+    pub(super) fn span_at(&self, offset: u64) -> Option<Span> {
+        let segment = self.segment_at(offset)?;
+        let next_hole = self.holes.get(self.holes.partition_point(|hole| hole.to <= offset));
+        let to = next_hole.map_or(segment.end, |hole| hole.from.min(segment.end));
+        (offset < to).then(|| Span { file: self.file(segment), from: offset, to })
+    }
+
+    /// As [`Self::span_at`], but from beyond any holes that are at the offset.
+    pub(super) fn span_from(&self, mut offset: u64) -> Option<Span> {
+        while let Some(hole) = self.hole_at(offset) {
+            offset = hole.to;
+        }
+        self.span_at(offset)
     }
 
     /// The last mark that is `early`, or else the first. Earliness must end somewhere, for good.
@@ -80,5 +101,7 @@ impl Reel {
         let reel = self.id;
         let gone = self.segments.extract_if(.., |segment| !wanted(segment));
         disk.dropped.extend(gone.map(|segment| FileId { reel, start: segment.start }));
+        let holes = std::mem::take(&mut self.holes).into_iter();
+        self.holes = holes.filter(|hole| self.segment_at(hole.from).is_some()).collect();
     }
 }

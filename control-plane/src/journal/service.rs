@@ -16,7 +16,11 @@ use trunkline_proto::{
     },
 };
 
-use super::{reading::Cursor, records::Action, state::Receipt};
+use super::{
+    reading::{Cursor, Page},
+    records::Action,
+    state::Receipt,
+};
 use crate::{
     Caller, Error,
     control::{label, shutting_down},
@@ -29,7 +33,10 @@ const SEQUENCES: usize = 100_000;
 pub(crate) struct JournalService(Arc<Shared>);
 
 fn failed(error: Error) -> Status {
-    Status::internal(error.to_string())
+    match error {
+        Error::Config(why) => Status::invalid_argument(why),
+        error => Status::internal(error.to_string()),
+    }
 }
 
 impl JournalService {
@@ -104,8 +111,8 @@ impl journal_service_server::JournalService for JournalService {
         self.catch_up(request.local).await?;
         request.class = self.audited(&request.class)?;
         let (bell, follows) = (self.0.journal.bell(&request.class), request.follow);
-        let cursor = self.0.journal.blocking(move |journal| Ok(journal.seek(&request))).await;
-        let cursor = cursor.map_err(failed)?.map_err(Status::invalid_argument)?;
+        let cursor = self.0.journal.patiently(move |journal| journal.seek(&request)).await;
+        let cursor = cursor.map_err(failed)?;
         let replay = Replay { shared: self.0.clone(), cursor, bell, follows, is_live: false };
         let responses = stream::try_unfold(replay, async |mut replay| {
             Ok(replay.next().await?.map(|response| (response, replay)))
@@ -129,7 +136,7 @@ impl journal_service_server::JournalService for JournalService {
         let mut request = request.into_inner();
         self.catch_up(request.local).await?;
         request.class = self.audited(&request.class)?;
-        let messages = self.0.journal.blocking(move |journal| journal.peek(&request)).await;
+        let messages = self.0.journal.patiently(move |journal| journal.peek(&request)).await;
         Ok(Response::new(api::PeekResponse { messages: messages.map_err(failed)? }))
     }
 
@@ -185,25 +192,24 @@ impl Replay {
                 return Ok(None);
             }
             self.bell.mark_unchanged();
-            let mut cursor = self.cursor.clone();
-            let read = self
-                .shared
-                .journal
-                .blocking(move |journal| Ok((journal.read_on(&mut cursor), cursor)));
-            let entries;
-            (entries, self.cursor) = read.await.map_err(failed)?;
-            match entries.map_err(Status::invalid_argument)? {
-                Some(entries) if entries.is_empty() => {}
-                Some(entries) => {
-                    let (replayed, position) = (!self.is_live, self.cursor.offset);
-                    return Ok(Some(api::ReplayResponse {
-                        entries,
-                        replayed,
-                        end: false,
-                        position,
-                    }));
+            let cursor = self.cursor.clone();
+            let read = self.shared.journal.patiently(move |journal| {
+                let mut cursor = cursor.clone();
+                Ok((journal.read_on(&mut cursor)?, cursor))
+            });
+            let page;
+            (page, self.cursor) = read.await.map_err(failed)?;
+            let (replayed, position) = (!self.is_live, self.cursor.offset);
+            let response = api::ReplayResponse { replayed, position, ..Default::default() };
+            match page {
+                Page::Entries(entries) if entries.is_empty() => {}
+                Page::Entries(entries) => {
+                    return Ok(Some(api::ReplayResponse { entries, ..response }));
                 }
-                None => {
+                Page::Damaged(damaged) => {
+                    return Ok(Some(api::ReplayResponse { damaged: Some(damaged), ..response }));
+                }
+                Page::End => {
                     _ = self
                         .shared
                         .tasks

@@ -1,7 +1,7 @@
 //! A restore, as the replicas see it: queues are set aside, filled, and adopted all at once.
 
 use super::{
-    files::{Chunk, FileId},
+    files::{Chunk, FileId, Span},
     records::{Adoption, Filling, Reel, Segment, Staged, Staging},
     state::{Receipt, State},
 };
@@ -16,10 +16,10 @@ fn incomplete() -> Receipt {
 }
 
 impl Reel {
-    /// The segment of `goal` that this reel is to be given records of next, and from what offset.
-    fn next_to_fill<'a>(&self, goal: &'a Self) -> Option<(&'a Segment, u64)> {
-        let next = goal.segments.iter().find(|segment| segment.end > self.end)?;
-        Some((next, next.start.max(self.end)))
+    /// The records of `goal` that this reel is to be given next.
+    fn next_to_fill(&self, goal: &Self) -> Option<Span> {
+        let next = goal.spans().find(|span| span.to > self.end)?;
+        Some(Span { from: next.from.max(self.end), ..next })
     }
 }
 
@@ -36,7 +36,8 @@ impl State {
             let abandoned = std::mem::take(&mut self.image.staged);
             self.unstage(abandoned.into_values());
         }
-        let (history, aside) = (self.image.new_reel(), self.image.new_reel());
+        let history = Reel { holes: queue.history.holes.clone(), ..self.image.new_reel() };
+        let aside = Reel { holes: queue.aside.holes.clone(), ..self.image.new_reel() };
         let replaced = self.image.staged.insert(class, Staged { goal: queue, history, aside });
         self.unstage(replaced);
         Receipt::Done(0)
@@ -52,12 +53,11 @@ impl State {
         if end <= reel.end {
             return Ok(Receipt::Done(0));
         }
-        let next = reel
-            .next_to_fill(goal)
-            .filter(|(next, from)| *from == filling.offset && end <= next.end);
+        let next =
+            reel.next_to_fill(goal).filter(|next| next.from == filling.offset && end <= next.to);
         let sound =
             || Chunk::parse(filling.offset, &filling.records).bytes.len() == filling.records.len();
-        let Some((&Segment { start, .. }, _)) = next.filter(|_| sound()) else {
+        let Some(Span { file: FileId { start, .. }, .. }) = next.filter(|_| sound()) else {
             return Ok(incomplete());
         };
         self.disk.write(FileId { reel: reel.id, start }, filling.offset, &filling.records)?;
@@ -100,7 +100,7 @@ impl State {
             // The steady time of the backup's cluster says nothing here.
             goal.lead_ms = None;
             goal.edits = self.image.queues.get(&class).map_or(0, |unused| unused.edits) + 1;
-            self.ids.insert(class.clone(), goal.recall_ids(&self.disk.folder)?);
+            self.ids.insert(class.clone(), goal.recall_ids(&mut self.disk, self.image.is_alone())?);
             self.image.queues.insert(class, goal);
         }
         self.news.everything = true;

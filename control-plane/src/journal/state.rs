@@ -75,6 +75,11 @@ impl Image {
         if self.moment.is_some() { Feature::STEADY_TIME.level } else { FIRST_LEVEL }
     }
 
+    /// Whether no other replica must come to the same state.
+    pub(super) fn is_alone(&self) -> bool {
+        self.members.len() <= 1
+    }
+
     /// The moment at which a command counts: its own, unless a later one has overtaken it.
     fn advance(&mut self, proposed: Moment) -> Moment {
         let latest = self.moment.and_then(|latest| latest.steady_ms);
@@ -102,21 +107,19 @@ impl State {
         Self { image: Image::default(), ids: HashMap::new(), disk, news: News::default() }
     }
 
-    /// Takes on a snapshot's state. Its files must be here.
+    /// Takes on a snapshot's state. Any of its files that is not here gets mended later.
     pub(super) fn restore(&mut self, image: Image) -> Result<(), Error> {
-        let folder = &self.disk.folder;
-        image.reels().flat_map(Reel::spans).try_for_each(|span| folder.check_length(span))?;
         self.ids.clear();
         for (class, queue) in &image.queues {
-            self.ids.insert(class.clone(), queue.recall_ids(folder)?);
+            self.ids.insert(class.clone(), queue.recall_ids(&mut self.disk, image.is_alone())?);
         }
         // Files past the snapshot stay: the log, or a later snapshot, will want the same again.
         let reels: HashMap<_, _> = image.reels().map(|reel| (reel.id, reel)).collect();
         let is_past = |file: &FileId| match reels.get(&file.reel) {
-            Some(reel) => file.start < reel.end && reel.span_at(file.start).is_none(),
+            Some(reel) => file.start < reel.end && reel.segment_at(file.start).is_none(),
             None => file.reel <= image.last_reel,
         };
-        self.disk.dropped = folder.list()?.into_iter().filter(is_past).collect();
+        self.disk.dropped = self.disk.folder.list()?.into_iter().filter(is_past).collect();
         (self.image, self.news.everything) = (image, true);
         Ok(())
     }
@@ -145,7 +148,7 @@ impl State {
         now: Moment,
     ) -> Result<Receipt, Error> {
         let action = match action {
-            Some(Action::Stage(staging)) => return Ok(self.stage(class, staging)),
+            Some(Action::Stage(staging)) => return Ok(self.stage(class, *staging)),
             Some(Action::Fill(filling)) => return self.fill(&class, &filling),
             Some(Action::Adopt(adoption)) => return self.adopt(adoption),
             Some(Action::Change(request)) => match self.precheck(&class, &request) {
@@ -184,6 +187,13 @@ impl State {
                 image.changes.push(PastChange { request_id: request.request_id, messages });
                 image.changes.drain(..image.changes.len().saturating_sub(CHANGES));
                 Receipt::Done(messages)
+            }
+            Some(Action::Lose(loss)) => {
+                at.edited();
+                for range in at.queue.lose(loss, at.ids, at.disk) {
+                    at.end(range, Ending::Damaged);
+                }
+                Receipt::Done(0)
             }
             _ => Receipt::Done(0),
         };

@@ -67,7 +67,9 @@ impl Rig {
 
     fn checkpoint(&mut self) {
         self.snapshot = self.machine.snapshot();
-        self.machine.chores().unwrap().after();
+        let chores = self.machine.chores().unwrap();
+        chores.before().unwrap();
+        chores.after();
         self.log.clear();
     }
 
@@ -152,7 +154,7 @@ proptest! {
                 Deed::Fail(back, park) => {
                     let sequence = last.saturating_sub(back);
                     let attempt = unfinished.get(&sequence).map_or(1, |attempts| attempts + 1);
-                    let setback = Setback { sequence, attempt, reason: "no".into(), delay_ms: (!park).then_some(1) };
+                    let setback = Setback { sequence, attempt, reason: "no".into(), delay_ms: (!park).then_some(1), entry_bytes: None };
                     rig.step("a", judge(Verdicts { failures: vec![setback; 2], ..Verdicts::default() }));
                     if unfinished.contains_key(&sequence) && !parked.contains(&sequence) {
                         unfinished.insert(sequence, attempt);
@@ -232,4 +234,35 @@ fn the_last_voter_stays_and_old_tables_change_nothing() {
     assert_eq!(seat(2, Some(true), 5), [(1, true), (2, true)]);
     assert_eq!(seat(2, Some(false), 4), [(1, true), (2, true)]);
     assert_eq!(seat(1, None, 6), [(2, true)]);
+}
+
+#[test]
+fn a_start_takes_its_ids_from_the_heads_or_else_from_the_messages() {
+    let mut rig = Rig::new();
+    let send = |rig: &mut Rig, id: &str| {
+        let fingerprints = ids::fingerprint("", id).to_vec().into();
+        rig.step("a", Some(Action::Append(Postings { entries: vec!["body".into()], fingerprints })))
+    };
+    for id in ["one", "two"] {
+        send(&mut rig, id);
+    }
+    rig.checkpoint();
+    let repeated = Receipt::Appended(vec![Storage::Repeated(2)]);
+    // The first start without the heads writes them again, and the next reads no message.
+    for gone in ["heads", "messages"] {
+        std::fs::remove_dir_all(rig.directory.path().join(gone)).unwrap();
+        rig.restart();
+        assert_eq!(send(&mut rig, "two"), repeated);
+        assert!(rig.machine.store.folder.suspects().borrow().is_empty());
+    }
+}
+
+#[test]
+fn a_command_of_a_later_release_stops_the_journal() {
+    let mut step = Step { class: "a".into(), ..Step::default() }.encode_to_vec();
+    prost::encoding::uint32::encode(99, &1, &mut step);
+    let mut command = Command::default().encode_to_vec();
+    prost::encoding::bytes::encode(2, &step, &mut command);
+    let error = Rig::new().machine.apply(&command.into()).err().unwrap();
+    assert!(error.to_string().contains("run a newer release"), "{error}");
 }

@@ -1,13 +1,13 @@
-//! A snapshot names files. Its receiver fetches what it lacks of them, before Raft sees it.
+//! Fetches records from another node's files, which hold the same bytes at the same offsets.
 //!
+//! A snapshot names files. Its receiver fetches what it lacks of them, before Raft sees it.
 //! Whatever is already on its disk and passes its checksums counts, so a transfer that was cut off
 //! goes on where it stopped, and a node that was only behind fetches only the rest.
 
 use std::collections::BTreeMap;
 
 use futures_util::{Stream, stream};
-use prost::Message;
-use tonic::{Status, transport::Channel};
+use tonic::{Code, Status, transport::Channel};
 use trunkline_proto::peer::{
     Envelope, FetchRequest, FetchResponse, raft_service_client::RaftServiceClient,
 };
@@ -17,62 +17,113 @@ use super::{
     files::{Chunk, FileId, Span},
     records::{Image, Reel},
 };
-use crate::{Error, peer::cause};
+use crate::{Error, disk::known, group::Event, peer::cause};
 
-pub(super) const CHUNK_BYTES: usize = 1 << 20;
+/// How much a response holds, beside a record that is larger.
+const RESPONSE_BYTES: usize = 256 << 10;
+
+/// With DATA_LOSS, the offset of the next record that the node has sound.
+const SOUND_FROM: &str = "trunkline-sound-from";
+
+/// A node to fetch from.
+pub(crate) struct Source {
+    pub(crate) client: RaftServiceClient<Channel>,
+    pub(crate) envelope: Envelope,
+}
+
+/// Why records could not be fetched.
+pub(super) enum Miss {
+    /// The node has no sound copy of the next record, nor of any before this offset.
+    NoCopy { sound_from: u64 },
+    /// It may have one.
+    Failed(String),
+}
+
+impl From<Status> for Miss {
+    fn from(status: Status) -> Self {
+        let offset = || status.metadata().get(SOUND_FROM)?.to_str().ok()?.parse().ok();
+        match offset().filter(|_| status.code() == Code::DataLoss) {
+            Some(sound_from) => Self::NoCopy { sound_from },
+            None => Self::Failed(cause(&status)),
+        }
+    }
+}
+
+impl From<Error> for Miss {
+    fn from(error: Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
 
 /// Gets every file of a snapshot onto this node's disk, synced. Returns how many bytes it fetched.
 pub(crate) async fn fetch_files(
     journal: &Journal,
     snapshot: &[u8],
-    mut source: RaftServiceClient<Channel>,
-    envelope: &Envelope,
+    mut source: Source,
 ) -> Result<u64, String> {
-    let image = Image::decode(snapshot).map_err(|error| error.to_string())?;
-    let text = |error: Error| error.to_string();
+    fetch_spans(journal, snapshot, &mut source).await.map_err(|miss| match miss {
+        Miss::NoCopy { .. } => "the sender is mending one of them, or has dropped it".into(),
+        Miss::Failed(cause) => cause,
+    })
+}
+
+async fn fetch_spans(journal: &Journal, snapshot: &[u8], source: &mut Source) -> Result<u64, Miss> {
+    let image: Image = known::decode(snapshot, "a snapshot of the journal")?;
     let applied = journal.blocking(|journal| {
         let state = journal.0.store.state();
         Ok(state.image.reels().flat_map(Reel::spans).map(|span| (span.file, span.to)).collect())
     });
-    let (applied, mut fetched): (BTreeMap<FileId, u64>, _) = (applied.await.map_err(text)?, 0);
-    for mut span in image.reels().flat_map(Reel::spans).collect::<Vec<_>>() {
-        span.from = applied.get(&span.file).copied().unwrap_or(span.from);
-        if span.from >= span.to {
-            continue;
+    let applied: BTreeMap<FileId, u64> = applied.await?;
+    let (copying, peer, mut fetched) = (journal.0.gauges.begin_copy(), source.envelope.to, 0);
+    let arrived = |bytes| {
+        copying.add(bytes);
+        _ = journal.0.group.events.try_send(Event::Moved { peer, bytes: bytes as usize });
+    };
+    for whole in image.reels().flat_map(Reel::spans).collect::<Vec<_>>() {
+        let unapplied = applied.get(&whole.file).map_or(whole.from, |&to| to.max(whole.from));
+        let mut span = Span { from: unapplied.min(whole.to), ..whole };
+        if span.from < span.to {
+            span.from = journal.blocking(move |j| j.0.store.folder.sound_until(span)).await?;
         }
-        span.from =
-            journal.blocking(move |journal| Ok(sound_until(journal, span))).await.map_err(text)?;
-        let Span { file: file @ FileId { reel, start }, from, to } = span;
-        let request =
-            FetchRequest { envelope: Some(envelope.clone()), reel, segment: start, from, to };
-        let mut chunks = source.fetch(request).await.map_err(|status| cause(&status))?.into_inner();
-        while span.from < to {
-            let next = chunks.message().await.map_err(|status| cause(&status))?;
-            let (at, records) = (span.from, next.ok_or("a file ended early")?.records);
-            let write = journal.blocking(move |journal| {
-                let sound = Chunk::parse(at, &records).bytes;
-                journal.0.store.folder.write(file, at, &sound).map(|()| sound.len() as u64)
-            });
-            let length = Some(write.await.map_err(text)?).filter(|&length| length > 0);
-            span.from += length.ok_or("a record was damaged on its way")?;
+        copying.add(span.from - whole.from);
+        fetched += span.to - span.from;
+        if unapplied < whole.to {
+            fetch(journal, source, &mut span, &arrived).await?;
+            journal.blocking(move |journal| journal.0.store.folder.sync([whole.file])).await?;
         }
-        fetched += to - from;
-        journal.blocking(move |journal| journal.0.store.folder.sync([file])).await.map_err(text)?;
     }
     Ok(fetched)
 }
 
-/// How far this node's file already has the span.
-fn sound_until(journal: &Journal, mut span: Span) -> u64 {
-    // Near the end of what is there, only a smaller read can succeed.
-    for budget in [CHUNK_BYTES, 0] {
-        while span.from < span.to
-            && let Ok(chunk) = journal.0.store.folder.read(span, budget)
-        {
-            span.from += chunk.bytes.len() as u64;
-        }
+/// Writes a span's records to this node's file, unsynced, and moves the span's start past each.
+pub(super) async fn fetch(
+    journal: &Journal,
+    source: &mut Source,
+    span: &mut Span,
+    arrived: &impl Fn(u64),
+) -> Result<(), Miss> {
+    let Span { file, from, to } = *span;
+    if from >= to {
+        return Ok(());
     }
-    span.from
+    let envelope = Some(source.envelope.clone());
+    let request = FetchRequest { envelope, reel: file.reel, segment: file.start, from, to };
+    let mut responses = source.client.fetch(request).await?.into_inner();
+    while span.from < to {
+        let at = span.from;
+        let records = responses.message().await?.unwrap_or_default().records;
+        let write = journal.blocking(move |journal| {
+            let sound = Chunk::parse(at, &records).bytes;
+            journal.0.store.folder.write(file, at, &sound).map(|()| sound.len() as u64)
+        });
+        let length = write.await?;
+        if length == 0 {
+            return Err(Miss::Failed("a file ended early, or was damaged on its way".into()));
+        }
+        span.from += length;
+        arrived(length);
+    }
+    Ok(())
 }
 
 /// The records that another node asks for.
@@ -86,12 +137,21 @@ pub(crate) fn serve(
         if span.from >= span.to {
             return Ok(None);
         }
-        let read = journal.blocking(move |journal| journal.read(span, CHUNK_BYTES)).await;
-        let records = read.map_err(|error| Status::internal(error.to_string()))?.bytes;
-        if records.is_empty() {
-            return Err(Status::aborted("retention has dropped a file of the snapshot"));
-        }
+        let read = journal.blocking(move |journal| {
+            let folder = &journal.0.store.folder;
+            match folder.read(span, RESPONSE_BYTES) {
+                Err(Error::Mending { .. }) => Ok(Err(no_copy(folder.next_sound(span)?))),
+                read => read.map(Ok),
+            }
+        });
+        let records = read.await.map_err(|error| Status::internal(error.to_string()))??.bytes;
         span.from += records.len() as u64;
         Ok(Some((FetchResponse { records }, (journal, span))))
     })
+}
+
+fn no_copy(sound_from: u64) -> Status {
+    let mut status = Status::data_loss("a file is damaged here, or retention has dropped it");
+    status.metadata_mut().insert(SOUND_FROM, sound_from.into());
+    status
 }

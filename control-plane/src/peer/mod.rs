@@ -21,7 +21,7 @@ use trunkline_proto::peer::{
 };
 
 pub(crate) use self::{links::Links, service::PeerService};
-use crate::{Dialer, MESSAGE_BYTES, lock, tables::View};
+use crate::{Dialer, MESSAGE_BYTES, journal::transfer::Source, lock, tables::View};
 
 /// How long a write waits for the other nodes to apply it.
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
@@ -34,7 +34,7 @@ const CHANNELS: usize = 1024;
 
 /// One of the TCP connections to a node. Each has its own, so that none holds up another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Lane {
+enum Lane {
     /// All that is small and urgent, of both groups: heartbeats, votes, answers and questions.
     Control,
     /// The tables' entries and snapshots.
@@ -71,7 +71,7 @@ impl Peers {
         self.client_of(address, Lane::Control)
     }
 
-    pub(crate) fn client_of(&self, address: &str, lane: Lane) -> RaftServiceClient<Channel> {
+    fn client_of(&self, address: &str, lane: Lane) -> RaftServiceClient<Channel> {
         let mut channels = lock(&self.channels);
         if channels.len() >= CHANNELS {
             channels.clear();
@@ -79,6 +79,16 @@ impl Peers {
         let channel =
             channels.entry((address.into(), lane)).or_insert_with(|| (self.dialer)(address));
         RaftServiceClient::new(channel.clone()).max_decoding_message_size(MESSAGE_BYTES)
+    }
+
+    /// The ways to fetch the journal's records from a member, the likeliest first.
+    pub(crate) fn sources(&self, me: &Envelope, id: u64) -> Vec<Source> {
+        let envelope = Envelope { to: id, journal: true, ..me.clone() };
+        let source = |address: String| Source {
+            client: self.client_of(&address, Lane::Journal),
+            envelope: envelope.clone(),
+        };
+        self.addresses(id).into_iter().map(source).collect()
     }
 
     /// Makes the next call to the address use a new connection.

@@ -16,7 +16,7 @@ use trunkline_proto::peer::{
 };
 
 use super::{
-    CONFIRM_TIMEOUT, Lane, sender,
+    CONFIRM_TIMEOUT, sender,
     stream::{Incoming, LARGEST_BYTES, size},
 };
 use crate::{
@@ -72,16 +72,8 @@ impl PeerService {
             return Err(Status::resource_exhausted(lack));
         }
         let (peers, mut trouble) = (&self.0.peers, "no address is known for it".to_owned());
-        let envelope = Envelope { to: from, journal: true, ..self.me()?.clone() };
-        for address in peers.addresses(from) {
-            match transfer::fetch_files(
-                &self.0.journal,
-                snapshot,
-                peers.client_of(&address, Lane::Journal),
-                &envelope,
-            )
-            .await
-            {
+        for source in peers.sources(self.me()?, from) {
+            match transfer::fetch_files(&self.0.journal, snapshot, source).await {
                 Ok(bytes) => {
                     tracing::info!(
                         "fetched {bytes} bytes of the journal from {}",

@@ -1,12 +1,13 @@
 //! A control plane's life: starting its drivers, and shutting down.
 
 mod opening;
+mod readiness;
 
 use std::{
     panic::{self, AssertUnwindSafe},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     thread::{self, JoinHandle},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use tokio::{
@@ -28,7 +29,7 @@ use crate::{
     control::Control,
     disk::{Directory, Stamp, room},
     group::{self, Event, Inbox, Machine, Replica},
-    journal::{self, JournalMachine, JournalService, Writer, members},
+    journal::{self, JournalMachine, JournalService, Writer, members, mending, scrub},
     lock,
     membership::JOURNAL_FOLLOWS_WITHIN,
     peer::{self, Links, PeerService},
@@ -37,11 +38,11 @@ use crate::{
     tables::{Action, TableMachine, View},
 };
 
-/// How long a restarted node tries to catch up before it is ready with the tables that it has.
+/// How long a restarted node tries to catch up before it goes on with the tables that it has.
 const CATCH_UP: Duration = Duration::from_secs(2);
 
-/// How long a new node waits to have the journal, and its vote there, before it is ready without.
-const COPY_JOURNAL: Duration = Duration::from_secs(10);
+/// How long a new node waits to hear from the journal's leader, before it is ready without.
+const FIND_JOURNAL: Duration = Duration::from_secs(10);
 
 /// A node's share of the replicated tables. It is a handle: clones are cheap, and all alike.
 #[derive(Clone)]
@@ -53,8 +54,12 @@ struct Inner {
     /// Used only on threads that may block. It is gone after `shutdown`.
     disk: Mutex<Option<Disk>>,
     identity: OnceCell<Identity>,
-    /// Cancelled once this run has caught up and registered.
-    settled: CancellationToken,
+    /// Cancelled once this run has caught up with the tables, and registered.
+    registered: CancellationToken,
+    /// Cancelled once it has caught up with the journal too, and has any vote that it is due.
+    seated: CancellationToken,
+    /// Until when readiness waits for leaders to show up.
+    seek_leaders_until: OnceLock<Instant>,
     stop: CancellationToken,
     failure: watch::Sender<Option<Error>>,
 }
@@ -108,7 +113,7 @@ impl ControlPlane {
             .add_service(JournalService::server(shared.clone()))
     }
 
-    /// Founds, joins or rejoins the cluster, and returns when the node may report ready.
+    /// Founds, joins or rejoins the cluster, and returns when the node has the tables.
     ///
     /// A new node waits as long as it takes; a restarted one for about two seconds at most. The
     /// future may be dropped at any point, and the call repeated.
@@ -117,12 +122,12 @@ impl ControlPlane {
             biased;
             () = self.0.stop.cancelled() => Err(Error::Stopped),
             error = self.failed() => Err(error),
-            identity = self.0.identity.get_or_try_init(|| self.become_ready()) => identity.cloned(),
+            identity = self.0.identity.get_or_try_init(|| self.enter()) => identity.cloned(),
         }
     }
 
-    async fn become_ready(&self) -> Result<Identity, Error> {
-        let Inner { shared, settled, .. } = &*self.0;
+    async fn enter(&self) -> Result<Identity, Error> {
+        let Inner { shared, registered, seek_leaders_until, .. } = &*self.0;
         let stamp = self.on_disk(|_, disk| Ok(disk.directory.stamp().clone())).await?;
         let place = match stamp.has_cluster() {
             true => admission::check_twin(shared, stamp.raft_id).await.map(|()| None)?,
@@ -130,12 +135,12 @@ impl ControlPlane {
         };
         let me = self.on_disk(|inner, disk| inner.launch(disk, place)).await?;
         let catch_up = async {
-            match stamp.starts {
-                0 => {
-                    settled.cancelled().await;
-                    shared.journal.seats(&[peer::sender(&me)], COPY_JOURNAL).await;
-                }
-                _ => drop(timeout(CATCH_UP, settled.cancelled()).await),
+            if stamp.starts == 0 {
+                registered.cancelled().await;
+                seek_leaders_until.get_or_init(|| Instant::now() + FIND_JOURNAL);
+            } else {
+                seek_leaders_until.get_or_init(|| Instant::now() + CATCH_UP);
+                _ = timeout(CATCH_UP, registered.cancelled()).await;
             }
             Ok(())
         };
@@ -305,12 +310,15 @@ impl Inner {
         disk.drivers.push(self.drive(messages, Envelope { journal: true, ..me.clone() })?);
         shared.envelope.get_or_init(|| me.clone());
 
-        let (shared, settled, envelope) = (shared.clone(), self.settled.clone(), me.clone());
+        let (shared, envelope) = (shared.clone(), me.clone());
+        let (registered, seated) = (self.registered.clone(), self.seated.clone());
         let failure = self.failure.clone();
         let attend = async move {
             let settle = async {
-                admission::settle(&shared, &envelope).await;
-                settled.cancel();
+                admission::register(&shared, &envelope).await;
+                registered.cancel();
+                admission::take_seat(&shared, &envelope).await;
+                seated.cancel();
                 admission::stand_in(&shared, &envelope).await;
                 std::future::pending().await
             };
@@ -326,6 +334,9 @@ impl Inner {
         tasks.spawn_on(attend, &runtime);
         let shared = self.shared.clone();
         tasks.spawn_on(async move { roll_call::survey(&shared, raft_id).await }, &runtime);
+        let (shared, envelope) = (self.shared.clone(), me.clone());
+        tasks.spawn_on(async move { mending::run(&shared, &envelope).await }, &runtime);
+        tasks.spawn_on(scrub::run(journal.clone()), &runtime);
         tasks.spawn_on(writer.run(journal.clone(), raft_id), &runtime);
         tasks.spawn_on(members::follow_tables(journal.clone(), raft_id), &runtime);
         Ok(me)

@@ -119,7 +119,7 @@ impl Inner {
         let stamp = directory.stamp().clone();
         let ((group, inbox), failure) = (Group::new(), watch::Sender::new(None));
         let (journal, journal_inbox, writer) =
-            Journal::new(&messages, publisher.view.subscribe(), clock.clone(), failure.clone());
+            Journal::new(&messages, publisher.view.subscribe(), clock.clone());
         let idle = Some(((replica, inbox), (messages, journal_inbox), writer));
         let (directory_id, platform) = (stamp.directory_id.clone(), crate::platform());
         let shared = Shared {
@@ -143,7 +143,9 @@ impl Inner {
             publisher,
             disk: Mutex::new(Some(Disk { idle, drivers: Vec::new(), directory })),
             identity: OnceCell::new(),
-            settled: CancellationToken::new(),
+            registered: CancellationToken::new(),
+            seated: CancellationToken::new(),
+            seek_leaders_until: OnceLock::new(),
             stop,
             failure,
         }

@@ -290,6 +290,35 @@ fn registering_renews_a_nodes_own_nads_only() {
 }
 
 #[test]
+fn the_level_rises_only_with_every_member_and_then_keeps_earlier_releases_out() {
+    let mut state = state();
+    let mut raise = |level, members: &[u64]| {
+        state.apply(Action::Raise(Raising { level, members: members.into() }));
+        state.view.tables.cluster_level()
+    };
+    assert_eq!([raise(2, &[1]), raise(2, &[1, 2]), raise(1, &[1, 2])], [1, 2, 2]);
+    assert!(state.apply(Action::Join(member("n3", &[4]))).refusal.is_some());
+    assert!(state.apply(Action::Join(Member { level: 2, ..member("n3", &[4]) })).refusal.is_none());
+}
+
+#[test]
+fn a_command_a_field_or_a_level_of_a_later_release_stops_the_tables() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut machine = TableMachine::open(directory.path(), "mine", |_| {}).unwrap();
+    let with_field = |mut bytes: Vec<u8>| {
+        prost::encoding::uint32::encode(99, &1, &mut bytes);
+        bytes
+    };
+    let raise = Action::Raise(Raising { level: LEVEL + 1, members: Vec::new() });
+    let promote = with_field(Action::Promote(1).into_command("n1"));
+    for command in [with_field(Vec::new()), promote, raise.into_command("n1")] {
+        assert!(matches!(machine.apply(&command.into()), Err(Error::Unknown(_))));
+    }
+    let snapshot = with_field(state().image().encode_to_vec());
+    assert!(matches!(machine.restore(1, &snapshot), Err(Error::Unknown(_))));
+}
+
+#[test]
 fn sled_gives_back_what_was_applied_or_nothing() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("tables.sled");

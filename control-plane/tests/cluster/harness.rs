@@ -91,7 +91,12 @@ impl Node {
     pub(crate) async fn start_within(&self, time: Duration) -> Option<Result<Identity, Error>> {
         let (plane, runtime) = self.running.as_ref().unwrap();
         let plane = plane.clone();
-        let start = async move { tokio::time::timeout(time, plane.start()).await.ok() };
+        let start = async move {
+            let identity = plane.start().await?;
+            plane.catch_up(|_| ()).await;
+            Ok(identity)
+        };
+        let start = async move { tokio::time::timeout(time, start).await.ok() };
         runtime.spawn(start).await.unwrap()
     }
 

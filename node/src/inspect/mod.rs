@@ -20,7 +20,7 @@ use trunkline_proto::{
 
 use self::peers::{Peer, Peers};
 use crate::{
-    node::Node,
+    node::{Node, Phase},
     telemetry::{Spans, Telemetry, events},
     trunks,
 };
@@ -53,6 +53,7 @@ impl InspectService for Inspector {
         let question =
             |mut peer: Peer| async move { peer.status(api::StatusRequest { local: true }).await };
         let (answers, silent) = self.ask_others(local, question).await;
+        let files = node.plane.journal().file_stats();
         let disk_full = node.plane.lack_of_room().await.is_some();
         let tables = node.plane.tables();
         let mut nodes = vec![api::NodeStatus {
@@ -61,6 +62,9 @@ impl InspectService for Inspector {
             revision: tables.revision,
             level: node.plane.level(),
             disk_full,
+            catching_up: node.plane.is_catching_up(),
+            journal_bytes: files.bytes,
+            damaged_files: files.damaged,
             clock_skew_ms: node.plane.clock().skew_ms(),
             ..hub.with(|switch, _| switch.status())
         }];
@@ -263,11 +267,14 @@ impl InspectService for Inspector {
         if name != node.name {
             let mut peer = self.reach(&name).await?;
             // A node's own events end with it.
-            tracing::info!(event = "drain", "{name} is draining, as asked here");
+            tracing::info!(event = "drain", "{name} is asked here to drain");
             let answer = peer.drain(request).await;
             return self.heard(&name, answer).map(Response::new);
         }
         // A second request only waits for the drain that is under way.
+        if *node.phase.borrow() < Phase::Stopping {
+            node.plane.check_stopping().await.map_err(Status::invalid_argument)?;
+        }
         _ = node.drain.set(match request.timeout_ms {
             0 => node.drain_timeout,
             ms => Duration::from_millis(ms.into()),

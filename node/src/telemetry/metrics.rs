@@ -126,6 +126,7 @@ pub(crate) async fn render(node: &Node) -> Result<String, Failure> {
     classes(&mut page, &stats.classes);
     paths(&mut page, &trunks::glance(node));
     raft(&mut page, node);
+    journal_files(&mut page, node);
     node.services.get().into_iter().for_each(|own| services(&mut page, &own.counts()));
     let mut all = node.plane.journal().queues().await.unwrap_or_default();
     all.truncate(QUEUES);
@@ -255,6 +256,26 @@ fn raft(page: &mut Page, node: &Node) {
     );
 }
 
+fn journal_files(page: &mut Page, node: &Node) {
+    let files = node.plane.journal().file_stats();
+    page.one(
+        "journal_catching_up",
+        "Whether this node lacks part of the journal that the others have.",
+        u8::from(node.plane.is_catching_up()),
+    );
+    page.one("journal_damaged_files", "Files with damage that is not yet mended.", files.damaged);
+    page.one(
+        "journal_scrubbed_bytes_total",
+        "Stored bytes that have been checked in the background.",
+        files.scrubbed_bytes,
+    );
+    page.one(
+        "journal_mended_bytes_total",
+        "Damaged bytes that have been replaced from other nodes.",
+        files.mended_bytes,
+    );
+}
+
 fn services(page: &mut Page, counts: &trunkline_services::Counts) {
     let transfers = counts.transfers.iter().map(|((kind, sent), totals)| {
         (
@@ -291,7 +312,7 @@ fn queues(page: &mut Page, queues: &[QueueStatus], unix_ms: u64) {
     let each = || queues.iter().map(|queue| (label("class", &queue.class), queue));
     let value =
         |value: fn(&QueueStatus) -> u64| each().map(move |(class, queue)| (class, value(queue)));
-    let age = |queue: &QueueStatus| match queue.depth {
+    let age = |queue: &QueueStatus| match queue.oldest_unix_ms {
         0 => 0,
         _ => unix_ms.saturating_sub(queue.oldest_unix_ms) / 1000,
     };

@@ -161,7 +161,7 @@ impl Switch {
         self.leave_stage(id, stage, &target, size);
     }
 
-    fn backlog(&mut self, target: &Target) -> &mut Backlog {
+    pub(crate) fn backlog(&mut self, target: &Target) -> &mut Backlog {
         match target {
             Target::Class { class, .. } => &mut self.classes[*class].backlog,
             Target::Process { name, .. } => self.origin.backlogs.entry(name.clone()).or_default(),
@@ -368,6 +368,9 @@ impl Switch {
         // Otherwise a `cancel` or the message itself is already on its way to that node.
         let invited = |op: &&mut Box<Op>| op.is_waiting() && op.placed.contains(&node);
         let Some(op) = self.origin.ops.get_mut(&id).filter(invited) else { return };
+        if op.unloaded.is_some() {
+            return self.want(id, node);
+        }
         (op.sponsor, op.orphaned_at) = (None, None);
         let placed = std::mem::take(&mut op.placed);
         self.unroute(id);

@@ -208,6 +208,7 @@ impl Switch {
                         op.stage = Stage::Stored(sequence);
                         switch.audited.awaiting.insert((class, sequence, id));
                         calls.push((name.to_string(), sequence));
+                        switch.unload(id);
                     }
                     Posted::Stored(sequence, repeated) => {
                         let Some(op) = switch.end(id, None) else { continue };
@@ -355,6 +356,12 @@ impl Switch {
                 };
                 switch.send(courier, send, Some(Relayed { audit, from, user }.into()))?;
                 switch.pump();
+                // Otherwise it keeps its message for a moment, in which most find a slot.
+                if switch.memory() > switch.config.limits.unloading_bytes()
+                    && let Some(&id) = switch.sessions[courier].ops.get(&sequence)
+                {
+                    switch.unload(id);
+                }
             }
             Ok(())
         })

@@ -33,6 +33,7 @@ mod stats;
 mod timers;
 mod trace;
 mod trunk;
+mod unloading;
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -79,7 +80,7 @@ pub struct Config {
 /// Something for the driver to do.
 #[derive(Debug)]
 pub enum Effect {
-    /// The session has frames to take.
+    /// The session has frames to take; or, if it is a courier's, messages are wanted of it.
     Session(SessionId),
     /// The link has a batch to take.
     Link(Link),

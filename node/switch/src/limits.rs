@@ -104,6 +104,11 @@ impl Limits {
         self.memory_bytes / 2
     }
 
+    /// With this much in use, a message from the journal that must wait is unloaded at once.
+    pub(crate) fn unloading_bytes(&self) -> usize {
+        self.memory_bytes / 16
+    }
+
     /// What the windows of all connections may add up to. Windows shrink as it fills.
     pub(crate) fn window_bytes(&self) -> usize {
         self.memory_bytes / 3

@@ -26,6 +26,7 @@ use crate::{
     process::Instance,
     timers::Timer,
     trace::Traced,
+    unloading::Unloaded,
 };
 
 /// A send's number at its origin. Later sends have higher ones.
@@ -71,6 +72,8 @@ pub(crate) struct Op {
     /// Set if it is for the journal, and if it is from there.
     pub(crate) label: Option<Box<api::Label>>,
     pub(crate) relayed: Option<Box<Relayed>>,
+    /// Set once it has let go of a message that the journal has. Its `size` is then zero.
+    pub(crate) unloaded: Option<Box<Unloaded>>,
     pub(crate) deadline: Instant,
     timed: bool,
     /// When it began, and when it last left or came back, in the switch's microseconds.
@@ -304,6 +307,7 @@ impl Switch {
             size: 0,
             label: None,
             relayed: None,
+            unloaded: None,
             deadline: self.now + timeout(timeout_ms),
             timed: timeout(timeout_ms) <= 3 * YOUTH,
             began: self.micros,
@@ -383,14 +387,19 @@ impl Switch {
         Some(op)
     }
 
-    /// Gives timers to the ops that have lasted a whole period.
+    /// Gives timers to the ops that have lasted a whole period, and unloads the couriers'.
     pub(crate) fn time_young_ops(&mut self) {
         let Some((young, due)) = self.origin.young.take() else { return };
+        let mut relayed = Vec::new();
         for (&id, op) in self.origin.ops.iter_mut().filter(|(id, _)| young.contains(id)) {
             op.timed = true;
             self.timers.set(op.deadline, Timer::Op(id));
-            op.body = crate::outbox::unpinned(&op.body);
+            match op.relayed {
+                Some(_) => relayed.push(id),
+                None => op.body = crate::outbox::unpinned(&op.body),
+            }
         }
+        relayed.into_iter().for_each(|id| self.unload(id));
         if self.serial >= young.end {
             self.time_later(young.end..self.serial + 1, due + YOUTH);
         }
@@ -514,6 +523,9 @@ impl Switch {
         for op in self.origin.ops.values_mut() {
             op.placed.retain(|&placed| placed != node);
             op.sponsor = op.sponsor.filter(|&sponsor| sponsor != node);
+            if let Some(unloaded) = &mut op.unloaded {
+                unloaded.invitations.retain(|&inviter| inviter != node);
+            }
         }
         for op in self.origin.select(|op| op.stage == Stage::Sent(node)) {
             self.fail(op, self.host_died(node));

@@ -29,6 +29,8 @@ pub(crate) struct Session {
     pub(crate) account: AccountId,
     /// It delivers the journal's messages.
     pub(crate) courier: bool,
+    /// The messages that a courier must read again, by sequence number.
+    pub(crate) wanted: std::collections::BTreeSet<u64>,
     /// What the ids of its audited messages begin with, and the classes that it knows to be audited.
     pub(crate) id_prefix: String,
     pub(crate) audited: Vec<String>,
@@ -61,6 +63,7 @@ impl Switch {
             identity,
             account,
             courier: false,
+            wanted: Default::default(),
             id_prefix: String::new(),
             audited: Vec::new(),
             processes: SeededMap::default(),

@@ -311,7 +311,8 @@ impl Switch {
             _ => {}
         }
         let mut attributes = messaging(operation, "send", &class);
-        attributes.push(("messaging.message.body.size", op.body.len().to_string()));
+        let body_bytes = op.unloaded.as_ref().map_or(op.body.len(), |gone| gone.body_bytes);
+        attributes.push(("messaging.message.body.size", body_bytes.to_string()));
         attributes
             .extend(op.label.as_ref().map(|label| ("messaging.message.id", label.id.clone())));
         match &op.relayed {

@@ -1,4 +1,4 @@
-//! What can happen to a node's disk: a loss of power, and damage.
+//! What can happen to a node's machine: a loss of power, damage, a full disk and a wrong clock.
 
 use std::{
     fs,
@@ -16,12 +16,32 @@ impl Node {
         self.data().with_extension("shadow")
     }
 
-    /// Has its syncs followed, from its next start, so that it can lose power.
-    pub(crate) fn follow_syncs(&mut self) {
+    /// Lets its clock be set and its disk be filled, from its next start.
+    pub(crate) fn stand_in_for_machine(&mut self) {
         let library = Path::new(TRUNKLINE).with_file_name("examples/libpreload.so");
         assert!(library.exists(), "run `cargo build --example preload` first");
+        let [clock, full] = ["clock", "full"].map(|name| self.data().with_extension(name));
+        self.variables = vec![("LD_PRELOAD", library), ("CLOCK", clock), ("DISK_FULL", full)];
+    }
+
+    /// As that, and has its syncs followed too, so that it can lose power.
+    pub(crate) fn follow_syncs(&mut self) {
+        self.stand_in_for_machine();
         fs::create_dir(self.shadow()).unwrap();
-        self.variables = vec![("LD_PRELOAD", library), ("SHADOW", self.shadow())];
+        self.variables.push(("SHADOW", self.shadow()));
+    }
+
+    /// Makes its clock so many days fast.
+    pub(crate) fn set_clock(&self, days: i64) {
+        self.sandbox.write(&format!("{}.clock", self.name), (days * 86_400).to_string());
+    }
+
+    pub(crate) fn fill_disk(&self) {
+        self.sandbox.write(&format!("{}.full", self.name), "");
+    }
+
+    pub(crate) fn make_room(&self) {
+        _ = fs::remove_file(self.data().with_extension("full"));
     }
 
     /// Leaves in a killed node's directory only what it had synced.

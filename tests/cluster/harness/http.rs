@@ -26,6 +26,13 @@ impl Response {
 }
 
 impl Node {
+    /// A series of `/metrics`, without its prefix.
+    pub(crate) async fn metric(&self, series: &str) -> Option<f64> {
+        let page = String::from_utf8(self.http("GET /metrics", &[], b"").await.body).unwrap();
+        page.lines()
+            .find_map(|line| line.strip_prefix(&format!("trunkline_{series} "))?.parse().ok())
+    }
+
     /// `request` is a method and a path.
     pub(crate) async fn http(&self, request: &str, headers: &[&str], body: &[u8]) -> Response {
         let mut socket = TcpStream::connect(self.http.to_string()).await.unwrap();

@@ -1,6 +1,10 @@
-//! A TCP proxy to put before a node's NAD, so that its trunks can be cut or silenced.
+//! A TCP proxy to put before a node's NAD, so that its trunks can be cut, slowed or silenced.
 
-use std::{cell::RefCell, fs, io, time::Instant};
+use std::{
+    cell::RefCell,
+    fs, io,
+    time::{Duration, Instant},
+};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -30,12 +34,29 @@ struct Flow {
     allowance: Option<usize>,
     /// Operating system processes that dial, and the way in which nothing passes for each.
     barred: Vec<(u32, Way)>,
+    /// Bytes a second in each way, which all connections share.
+    rate: Option<usize>,
+    /// For each way, when all that has been let through will have passed.
+    busy_until: [Option<Instant>; 2],
+    /// The bytes that have passed since it was last mended.
+    passed: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Way {
     In,
     Out,
+}
+
+impl Flow {
+    /// Counts bytes that pass, and says when they arrive, if that is not at once.
+    fn pass(&mut self, way: Way, length: usize) -> Option<Instant> {
+        self.allowance = self.allowance.map(|bytes| bytes.saturating_sub(length));
+        self.passed += length;
+        let takes = Duration::from_secs_f64(length as f64 / self.rate? as f64);
+        let (busy_until, now) = (&mut self.busy_until[way as usize], Instant::now());
+        Some(*busy_until.insert(busy_until.map_or(now, |until| until.max(now)) + takes))
+    }
 }
 
 impl Proxy {
@@ -70,6 +91,15 @@ impl Proxy {
     /// Lets about so many bytes through, and then falls silent.
     pub(crate) fn silence_after(&self, bytes: usize) {
         self.flow.send_modify(|flow| flow.allowance = Some(bytes));
+    }
+
+    /// Makes it a link of so many bytes a second.
+    pub(crate) fn throttle(&self, rate: usize) {
+        self.flow.send_modify(|flow| flow.rate = Some(rate));
+    }
+
+    pub(crate) fn bytes_passed(&self) -> usize {
+        self.flow.borrow().passed
     }
 
     pub(crate) async fn fallen_silent(&self) {
@@ -138,7 +168,9 @@ async fn pump(
     let (mut buffer, mut changes) = (vec![0; 256 * KIB], flow.subscribe());
     let (mut checked, mut is_barred) = (Vec::new(), false);
     loop {
-        let length = from.read(&mut buffer).await?;
+        // On a slow link the connections take turns of a hundredth of a second.
+        let most = flow.borrow().rate.map_or(buffer.len(), |rate| buffer.len().min(rate / 100));
+        let length = from.read(&mut buffer[..most]).await?;
         let passes = |flow: &Flow| {
             if checked != flow.barred {
                 checked.clone_from(&flow.barred);
@@ -147,10 +179,14 @@ async fn pump(
             !is_barred && flow.allowance != Some(0)
         };
         changes.wait_for(passes).await.map(drop).map_err(io::Error::other)?;
+        let mut arrives_at = None;
         flow.send_if_modified(|flow| {
-            flow.allowance = flow.allowance.map(|bytes| bytes.saturating_sub(length));
+            arrives_at = flow.pass(way, length);
             false
         });
+        if let Some(at) = arrives_at {
+            tokio::time::sleep_until(at.into()).await;
+        }
         if length == 0 {
             return to.shutdown().await;
         }

@@ -59,6 +59,9 @@ pub(super) fn status_json(status: &StatusResponse) -> Value {
             "level": node.up.then(|| stated_level(node.level)),
             "clock_skew_ms": (node.level != 0).then_some(node.clock_skew_ms),
             "disk_full": node.disk_full,
+            "catching_up": node.catching_up,
+            "journal_bytes": node.journal_bytes,
+            "damaged_files": node.damaged_files,
             "listen": node.listen,
             "revision": node.revision,
             "trunks": node.trunks,
@@ -150,9 +153,19 @@ pub(super) fn status_text(status: &StatusResponse) -> String {
 
 /// A line for each thing that keeps a node from doing its part.
 fn troubles(status: &StatusResponse) -> Vec<String> {
+    let most = ByteSize(status.nodes.iter().map(|node| node.journal_bytes).max().unwrap_or(0));
     let mut lines = Vec::new();
     for node in &status.nodes {
         let name = &node.name;
+        if node.catching_up && !status.journal_leader.is_empty() {
+            let own = ByteSize(node.journal_bytes);
+            lines.push(format!("{name} is catching up, with {own} of {most} of the journal"));
+        }
+        if node.damaged_files > 0 {
+            let files = node.damaged_files;
+            lines
+                .push(format!("{name} is mending damaged files ({files}); see `trunkline events`"));
+        }
         if node.disk_full {
             lines.push(format!("{name}'s disk is full, so it refuses audited messages; make room"));
         }

@@ -78,13 +78,14 @@ impl Journal {
             .options()
             .await?
             .replay(&wanted.class)
+            .skip_damaged()
             .since(wanted.since.unwrap_or(UNIX_EPOCH));
         if let Some(after) = wanted.from.and_then(|from| from.checked_sub(1)) {
             replay = replay.after(after);
         }
         replay = if wanted.follow { replay.follow() } else { replay };
         replay = if wanted.local { replay.local() } else { replay };
-        let mut text = String::new();
+        let (mut text, mut damaged) = (String::new(), 0);
         let ended = loop {
             let mut next = std::pin::pin!(replay.next());
             let ready = (&mut next).now_or_never();
@@ -98,6 +99,19 @@ impl Journal {
             let (entry, replayed) = match next {
                 Ok(Some(Restored::Replayed(entry))) => (entry, true),
                 Ok(Some(Restored::Live(entry))) => (entry, false),
+                Ok(Some(Restored::Damaged(lost))) => {
+                    let (first, last) = lost.into_inner();
+                    if wanted.to.is_some_and(|to| first > to) {
+                        break Ok(None);
+                    }
+                    output::write(std::mem::take(&mut text)).await?;
+                    note(match first == last {
+                        true => format!("message {first} is damaged"),
+                        false => format!("messages {first} to {last} are damaged"),
+                    });
+                    damaged += last - first + 1;
+                    continue;
+                }
                 Ok(Some(_)) if wanted.follow => {
                     output::write(std::mem::take(&mut text)).await?;
                     note("that is the end of the journal; following it until Ctrl-C");
@@ -117,6 +131,12 @@ impl Journal {
             }
         };
         output::write(text).await?;
+        if ended.is_ok() && damaged > 0 {
+            anyhow::bail!(
+                "left out {damaged} of the messages, which no node has a sound copy of; a backup \
+                 may have them"
+            );
+        }
         ended.map(drop).map_err(|error| match error.disposition() {
             Disposition::Unspecified => Usage(error.message().into()).into(),
             _ => unreached(error),

@@ -208,7 +208,7 @@ async fn list(admin: &Admin, class: Option<String>, local: bool, format: &Format
     let mut queues = listed.await.map_err(crate::admin::or_local)?.queues;
     queues.retain(|queue| class.as_ref().is_none_or(|class| *class == queue.class));
     let oldest = |queue: &QueueStatus| {
-        (queue.depth > 0).then(|| unix_ms().saturating_sub(queue.oldest_unix_ms))
+        (queue.oldest_unix_ms > 0).then(|| unix_ms().saturating_sub(queue.oldest_unix_ms))
     };
     let object = |queue: &QueueStatus| {
         json!({
@@ -301,8 +301,12 @@ impl Oldest {
             let mut object: Value = entry_json(&entry);
             (object["attempts"], object["parked"]) =
                 (message.attempts.into(), message.parked.into());
+            object["damaged"] = message.damaged.into();
             object["reasons"] = message.reasons.clone().into();
             return format!("{}\n  {object}", if index == 0 { "[" } else { "," });
+        }
+        if message.damaged {
+            return format!("{} {}\n", entry.sequence, output::one_line(&message.reasons.concat()));
         }
         let reasons =
             message.reasons.iter().map(|why| format!("    failed: {}\n", output::one_line(why)));
