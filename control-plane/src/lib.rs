@@ -59,7 +59,7 @@ pub type Dialer = Arc<dyn Fn(&str) -> tonic::transport::Channel + Send + Sync>;
 pub const SNAPSHOT_EVERY: u64 = 1024;
 
 /// The largest request that the Control service takes.
-const MESSAGE_BYTES: usize = 64 << 20;
+pub const MESSAGE_BYTES: usize = 64 << 20;
 
 /// How to run a node's control plane.
 #[derive(Clone)]

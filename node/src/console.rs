@@ -70,7 +70,7 @@ const CLASSES: &[(&str, [&str; 2])] = &[
 const POLICY: &str =
     "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-static API: LazyLock<DescriptorPool> = LazyLock::new(|| {
+pub(crate) static API: LazyLock<DescriptorPool> = LazyLock::new(|| {
     DescriptorPool::decode(trunkline_proto::DESCRIPTOR).expect("the build made it")
 });
 

@@ -125,9 +125,18 @@ pub(crate) fn too_slow() -> Failure {
 
 /// The request again, and its one message, if that is small and has arrived.
 pub(crate) async fn read_small(request: Request) -> Result<(Request, Bytes), Status> {
+    read_whole(request, SMALL_REQUEST_BYTES, Duration::from_secs(5)).await
+}
+
+/// The request again, and its one message, if that keeps to these limits.
+pub(crate) async fn read_whole(
+    request: Request,
+    most_bytes: usize,
+    patience: Duration,
+) -> Result<(Request, Bytes), Status> {
     let (head, body) = request.into_parts();
-    let mut messages = Messages::new(body, SMALL_REQUEST_BYTES, None);
-    let message = timeout(Duration::from_secs(5), messages.next_encoded()).await;
+    let mut messages = Messages::new(body, most_bytes, None);
+    let message = timeout(patience, messages.next_encoded()).await;
     let message =
         message.map_err(|_| Status::deadline_exceeded("the request did not arrive"))??;
     let message = message.unwrap_or_default();

@@ -22,6 +22,7 @@ mod systemd;
 mod telemetry;
 mod terminals;
 mod trunks;
+mod unknown_fields;
 
 use std::{io::Write, process::ExitCode};
 

@@ -9,7 +9,10 @@ use std::{
 };
 
 use anyhow::Context;
-use axum::{Router, middleware::from_fn_with_state};
+use axum::{
+    Router,
+    middleware::{from_fn, from_fn_with_state},
+};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::{SetOnce, watch},
@@ -35,14 +38,11 @@ use crate::{
     settings::{self, Settings},
     systemd,
     telemetry::{self, Telemetry},
-    trunks,
+    trunks, unknown_fields,
 };
 
 /// How long a starting node waits for its trunks, so that its first calls find every worker.
 const TRUNK_PATIENCE: Duration = Duration::from_secs(1);
-
-/// How much longer systemd waits for a starting node, each time that reports progress.
-const REPORT_LASTS: Duration = Duration::from_secs(30);
 
 /// How long a node that has drained stays, so that its last answers are written.
 const FAREWELL: Duration = Duration::from_millis(50);
@@ -135,13 +135,13 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         start(&node, sampling, launching, &mut tasks).await?;
         crate::services::start(&node, settings.data, jobs, capacity.terminals, &mut tasks).await?;
         tokio::select! {
-            () = node.plane.catch_up(report_progress) => {}
+            () = node.plane.catch_up() => {}
             error = node.plane.failed() => return ended_by(error),
         }
         node.phase.send_replace(Phase::Ready);
         health.set_service_status("", ServingStatus::Serving).await;
         tracing::info!(event = "node", "{} is {banner}", node.name);
-        systemd::notify("READY=1\nSTATUS=");
+        systemd::notify("READY=1");
         // Nobody need be reading it.
         _ = writeln!(std::io::stdout(), "{banner}");
         ended_by(node.plane.failed().await)
@@ -177,14 +177,6 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         () = signals.next() => tracing::warn!("stopping at once"),
     }
     ended
-}
-
-fn report_progress(progress: &str) {
-    tracing::info!("{progress}");
-    systemd::notify(&format!(
-        "STATUS={progress}\nEXTEND_TIMEOUT_USEC={}",
-        REPORT_LASTS.as_micros()
-    ));
 }
 
 /// How the node ends, now that its control plane has.
@@ -272,7 +264,8 @@ fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Ro
         .add_service(health.max_decoding_message_size(SMALL_REQUEST_BYTES))
         .add_service(reflection().build_v1()?.max_decoding_message_size(SMALL_REQUEST_BYTES))
         .add_service(reflection().build_v1alpha()?.max_decoding_message_size(SMALL_REQUEST_BYTES));
-    let routes = node.plane.control_routes(routes).into_axum_router().merge(attach::routes());
+    let routes = node.plane.control_routes(routes).into_axum_router();
+    let routes = routes.layer(from_fn(unknown_fields::refuse)).merge(attach::routes());
     Ok(routes.layer(from_fn_with_state(node.clone(), access::guard_grpc)).with_state(()))
 }
 

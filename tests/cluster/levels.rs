@@ -1,7 +1,10 @@
-//! The cluster's level. `--max-level` stands in for an earlier release here; `tests/upgrade` has the
-//! real one.
+//! The cluster's level. `--max-level` stands in for an earlier release here;
+//! `tests/outside/upgrade` has the real one.
 
 use std::fs;
+
+use prost::Message;
+use trunkline_proto::v1 as api;
 
 use crate::harness::*;
 
@@ -60,4 +63,32 @@ async fn a_level_that_the_release_lacks_is_a_bad_setting() {
         let cluster = Cluster::plan(1, &format!("--max-level {level}"));
         cluster[1].command().await.fails(2, &["--max-level", "levels 1 to 2"]);
     }
+}
+
+#[tokio::test]
+async fn a_row_with_a_field_of_a_later_release_is_refused_and_not_stored_without_it() {
+    #[derive(Clone, PartialEq, prost::Message)]
+    struct Wrapped {
+        #[prost(bytes, tag = "1")]
+        inner: Vec<u8>,
+    }
+    let class = api::Class { name: "newer".into(), ..Default::default() };
+    let mut row = api::Row { kind: Some(api::row::Kind::Class(class)) }.encode_to_vec();
+    // The class is the row's one field, so what is added to its length and its end is the class's.
+    let unknown = [0xf8, 0x07, 1];
+    row[1] += unknown.len() as u8;
+    row.extend(unknown);
+    let request = Wrapped { inner: Wrapped { inner: row }.encode_to_vec() };
+    let known = api::ApplyRequest::decode(&request.encode_to_vec()[..]).unwrap();
+
+    let cluster = Cluster::of(1).await;
+    let mut grpc = tonic::client::Grpc::new(cluster[1].transport().await);
+    grpc.ready().await.unwrap();
+    let path = "/trunkline.v1.ControlService/Apply".parse().unwrap();
+    let codec = tonic_prost::ProstCodec::<_, api::ApplyResponse>::default();
+    let refusal = grpc.unary(tonic::Request::new(request), path, codec).await.unwrap_err();
+    mentions(refusal.message(), &["field 127 of Class", "upgrade the cluster"]);
+    assert!(cluster[1].column("class list", "name").await.is_empty());
+    cluster[1].control().await.apply(known).await.unwrap();
+    assert_eq!(cluster[1].column("class list", "name").await, ["newer"]);
 }

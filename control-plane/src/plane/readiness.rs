@@ -14,17 +14,17 @@ const REPORT_EVERY: Duration = Duration::from_secs(2);
 
 impl ControlPlane {
     /// Waits, after [`Self::start`], until this node has the journal, and any vote that it is due.
-    /// `report` is told how far it has got.
+    /// It logs how far it has got.
     ///
     /// It gives up if a group has no leader, or the disk no room. The node is still of use then,
     /// and goes on catching up by itself.
-    pub async fn catch_up(&self, report: impl Fn(&str)) {
+    pub async fn catch_up(&self) {
         let shared = &self.0.shared;
         let keep_reporting = async {
             loop {
                 sleep(REPORT_EVERY).await;
                 let progress = Copies::glance(shared).await.progress(&shared.member.name);
-                report(&format!("{progress} of the journal"));
+                tracing::info!("{progress} of the journal");
             }
         };
         tokio::select! {

@@ -93,7 +93,7 @@ impl Node {
         let plane = plane.clone();
         let start = async move {
             let identity = plane.start().await?;
-            plane.catch_up(|_| ()).await;
+            plane.catch_up().await;
             Ok(identity)
         };
         let start = async move { tokio::time::timeout(time, start).await.ok() };
