@@ -2,9 +2,11 @@
 
 import json
 import os
+import queue
 import re
 import socket
 import subprocess
+import threading
 import time
 import urllib.request
 from pathlib import Path
@@ -91,7 +93,9 @@ class Cluster:
 class Node:
     """One `trunkline node`, for tests that stop and start it. Its cluster's key is in `home`."""
 
-    def __init__(self, home, name, *flags):
+    def __init__(self, home, name, *flags, binary=BINARY):
+        # `binary` is what the node runs from its next start, and `command` what runs the verbs.
+        self.binary = self.command = binary
         self.home, self.log = home, home / f"{name}.log"
         self.server, self.nad, self.http = (f"127.0.0.1:{free_port()}" for _ in range(3))
         self.env = {"HOME": str(home), "PATH": os.environ["PATH"], "TRUNKLINE_KEY": "key"}
@@ -100,7 +104,7 @@ class Node:
             (home / "key").write_text(self.run("keygen").stdout)
 
     def start(self):
-        command = [BINARY, "node", f"--http={self.http}", *self.flags]
+        command = [self.binary, "node", f"--http={self.http}", *self.flags]
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
                 command, cwd=self.home, env=self.env, stdout=subprocess.PIPE, stderr=log
@@ -116,7 +120,7 @@ class Node:
 
     def run(self, *words, stdin=""):
         return subprocess.run(
-            [BINARY, *words],
+            [self.command, *words],
             cwd=self.home,
             env=self.env | {"TRUNKLINE_SERVER": self.server},
             input=stdin,
@@ -124,3 +128,37 @@ class Node:
             text=True,
             timeout=PATIENCE,
         )
+
+
+class Scripted:
+    """A program that takes orders, a line each: `puppet.py` or `puppet.rs`."""
+
+    def __init__(self, command, env):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = subprocess.Popen(command, env=env, **pipes)
+        self.lines = queue.Queue()
+        threading.Thread(
+            target=lambda: [self.lines.put(line.strip()) for line in self.process.stdout]
+        ).start()
+        self.first = self.says()
+
+    def tell(self, order):
+        print(order, file=self.process.stdin, flush=True)
+
+    def says(self, skipping="going"):
+        while (line := self.lines.get(timeout=PATIENCE)) == skipping:
+            pass
+        return line
+
+    def ask(self, order):
+        self.tell(order)
+        return self.says()
+
+    def serves(self, name, slots=1):
+        """Gives its specific name."""
+        return self.ask(f"serve {name} {slots}").removeprefix("ok ")
+
+    def goes_on(self):
+        while not self.lines.empty():
+            assert self.lines.get() == "going"
+        assert self.says(skipping=None) == "going"

@@ -3,11 +3,12 @@
 import contextlib
 import json
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from cluster import PATIENCE, Node
+from cluster import Node, until
 
 MESSAGE = "x" * (1 << 20)
 
@@ -63,7 +64,7 @@ def test_durable_writes_are_refused_and_all_is_intact_once_there_is_room(tmp_pat
         assert stored(node) == [(n + 1, len(MESSAGE)) for n in range(count + 1)]
 
 
-def test_a_follower_whose_disk_fills_stops_and_comes_back_whole(tmp_path, disk):
+def test_a_follower_whose_disk_fills_under_load_stays_up_and_catches_up(tmp_path, disk):
     with contextlib.ExitStack() as stack:
         first = stack.enter_context(Node(tmp_path, "n1", "--bootstrap", "--data=n1"))
         stack.enter_context(Node(tmp_path, "n2", f"--join={first.nad}", "--data=n2"))
@@ -71,13 +72,27 @@ def test_a_follower_whose_disk_fills_stops_and_comes_back_whole(tmp_path, disk):
             Node(tmp_path, "n3", f"--join={first.nad}", f"--data={disk}/n3")
         )
         first.run("class", "add", "orders", "--audited").check_returncode()
-        fill(disk / "ballast")
-        for _ in range(4):
+        first.run("class", "add", "upper", "--on=n3", "--", "tr", "a-z", "A-Z").check_returncode()
+        senders = stack.enter_context(ThreadPoolExecutor(3))
+        for rounds in range(1, 4):
+            sends = [senders.submit(first.run, "send", "orders", stdin=MESSAGE) for _ in range(9)]
+            sends[0].result()
+            fill(disk / "ballast")
+            for send in sends:
+                send.result().check_returncode()
             first.run("send", "orders", stdin=MESSAGE).check_returncode()
-        assert small.process.wait(PATIENCE) == 1
-        assert "free space" in small.log.read_text().splitlines()[-1]
+            first.run("class", "add", f"class-{rounds}").check_returncode()
+            assert refused(small.run("send", "orders", "late"), "n3's disk is full")
+            assert "n3's disk is full" in first.run("status").stdout
+            assert small.run("call", "upper", "hello").stdout == "HELLO"
 
-        (disk / "ballast").unlink()
+            (disk / "ballast").unlink()
+            whole = [(n + 1, len(MESSAGE)) for n in range(10 * rounds)]
+            until("n3 to catch up", lambda whole=whole: stored(small) == whole)
+        assert small.process.poll() is None
+
+        small.__exit__()
         small.start()
-        assert stored(small) == [(n + 1, len(MESSAGE)) for n in range(4)]
+        assert stored(small) == whole
+        assert "class-3" in small.run("class", "list").stdout
         assert "damaged" not in small.log.read_text()

@@ -2,16 +2,13 @@
 
 import itertools
 import os
-import queue
 import signal
-import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pytest
 
-from cluster import BINARY, PATIENCE, Cluster, until
+from cluster import BINARY, Cluster, Scripted, until
 
 PUPPETS = {
     "python": [sys.executable, str(Path(__file__).with_name("puppet.py"))],
@@ -20,39 +17,11 @@ PUPPETS = {
 names = (f"class-{n}" for n in itertools.count())
 
 
-class Puppet:
+class Puppet(Scripted):
     def __init__(self, library, cluster, *nodes, **variables):
         servers = ",".join(cluster.servers[node] for node in nodes)
-        env = cluster.env | {"TRUNKLINE_SERVER": servers} | variables
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = subprocess.Popen(PUPPETS[library], env=env, **pipes)
+        super().__init__(PUPPETS[library], cluster.env | {"TRUNKLINE_SERVER": servers} | variables)
         cluster.children.append(self.process)
-        self.lines = queue.Queue()
-        threading.Thread(
-            target=lambda: [self.lines.put(line.strip()) for line in self.process.stdout]
-        ).start()
-        self.first = self.says()
-
-    def tell(self, order):
-        print(order, file=self.process.stdin, flush=True)
-
-    def says(self, skipping="going"):
-        while (line := self.lines.get(timeout=PATIENCE)) == skipping:
-            pass
-        return line
-
-    def ask(self, order):
-        self.tell(order)
-        return self.says()
-
-    def serves(self, name, slots=1):
-        """Gives its specific name."""
-        return self.ask(f"serve {name} {slots}").removeprefix("ok ")
-
-    def goes_on(self):
-        while not self.lines.empty():
-            assert self.lines.get() == "going"
-        assert self.says(skipping=None) == "going"
 
 
 @pytest.fixture(scope="module")
