@@ -155,3 +155,42 @@ tests:
             exp_annotations:
               summary: "Spans of n1 do not reach the collector"
               description: "Messages are not affected. Check the collector, and OTEL_EXPORTER_OTLP_ENDPOINT."
+  - interval: 1m
+    input_series:
+      - {series: 'trunkline_clock_skew_seconds{instance="n1"}', values: 0 -600x20}
+      - {series: 'trunkline_clock_skew_seconds{instance="n2"}', values: 0x21}
+    alert_rule_test:
+      - {alertname: TrunklineClockSkew, eval_time: 1m}
+      - alertname: TrunklineClockSkew
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: n1, severity: warning}
+            exp_annotations:
+              summary: "The clock of n1 is wrong"
+              description: "The cluster goes by the other voters' clocks. Set this one, or run NTP."
+  - interval: 1m
+    input_series:
+      - {series: 'trunkline_disk_full{instance="n1"}', values: 0 1x20}
+      - {series: 'trunkline_disk_full{instance="n2"}', values: 0x21}
+    alert_rule_test:
+      - {alertname: TrunklineDiskFull, eval_time: 1m}
+      - alertname: TrunklineDiskFull
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: n1, severity: critical}
+            exp_annotations:
+              summary: "The disk of n1 is full"
+              description: "It refuses audited messages, and may fall behind. Make room, or lower a class's max_bytes."
+  - interval: 1m
+    input_series:
+      - {series: 'trunkline_journal_damaged_files{instance="n1"}', values: 0 1x20}
+      - {series: 'trunkline_journal_damaged_files{instance="n2"}', values: 0 1 0x19}
+    alert_rule_test:
+      - {alertname: TrunklineDamagedFiles, eval_time: 1m}
+      - alertname: TrunklineDamagedFiles
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: n1, severity: critical}
+            exp_annotations:
+              summary: "n1 cannot mend its damaged files"
+              description: "Run `trunkline events`, which says what the mending waits for."

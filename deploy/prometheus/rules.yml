@@ -81,3 +81,24 @@ groups:
         annotations:
           summary: "Spans of {{ $labels.instance }} do not reach the collector"
           description: "Messages are not affected. Check the collector, and OTEL_EXPORTER_OTLP_ENDPOINT."
+      - alert: TrunklineClockSkew
+        expr: abs(trunkline_clock_skew_seconds) > 5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is wrong"
+          description: "The cluster goes by the other voters' clocks. Set this one, or run NTP."
+      - alert: TrunklineDiskFull
+        expr: trunkline_disk_full == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is full"
+          description: "It refuses audited messages, and may fall behind. Make room, or lower a class's max_bytes."
+      - alert: TrunklineDamagedFiles
+        expr: trunkline_journal_damaged_files > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot mend its damaged files"
+          description: "Run `trunkline events`, which says what the mending waits for."
