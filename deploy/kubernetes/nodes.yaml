@@ -69,7 +69,7 @@ spec:
             - {name: trunks, containerPort: 7500}
           readinessProbe: {httpGet: {path: /readyz, port: https, scheme: HTTPS}, periodSeconds: 2}
           livenessProbe: {httpGet: {path: /healthz, port: https, scheme: HTTPS}, periodSeconds: 10, timeoutSeconds: 5}
-          # Opening a large journal takes a while.
+          # A repair of damaged logs waits for the other nodes.
           startupProbe: {httpGet: {path: /healthz, port: https, scheme: HTTPS}, periodSeconds: 2, failureThreshold: 300}
           resources: {requests: {cpu: 250m, memory: 512Mi}, limits: {memory: 1Gi}}
           securityContext:
