@@ -250,12 +250,16 @@ async fn a_draining_node_lets_its_job_finish_and_a_wiped_one_is_not_trusted() {
 
 #[tokio::test]
 async fn jobs_and_workers_get_their_three_streams_and_no_other_file() {
-    let cluster = with_slots(2, 1, "").await;
+    let mut cluster = with_slots(2, 1, "").await;
+    // The node itself inherits one, from the shell that starts it.
+    cluster[2].ulimit = Some("-c 0 && exec 7</dev/null");
+    cluster[2].restart().await;
+    cluster.linked().await;
     // The shell opens files of its own, so a program that it starts shows what is inherited.
     let script = "exec ls /proc/self/fd";
     // `ls` itself opens the fourth, to read the folder.
     let only_streams = "0\n1\n2\n3\n";
-    cluster.class("files", script).await;
+    cluster.class("files --on n2", script).await;
     assert_eq!(cluster[1].run("call files x").await.ok(), only_streams);
     assert_eq!(cluster[1].run("job submit n2 - --wait").stdin(script).await.ok(), only_streams);
 }

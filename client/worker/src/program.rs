@@ -121,7 +121,7 @@ impl Program {
     }
 }
 
-/// The executable's absolute path.
+/// The executable's absolute path. Given one, the standard library need not fork to start it.
 fn locate(name: &OsStr, search: &OsStr, dir: &Path) -> Result<PathBuf, String> {
     let is_path = name.as_encoded_bytes().contains(&b'/');
     let places = if is_path { vec![PathBuf::new()] } else { env::split_paths(search).collect() };

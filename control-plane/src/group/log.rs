@@ -16,6 +16,7 @@ use prost::Message as _;
 use raft::eraftpb::{Entry, HardState};
 use raft_engine::{Command, Engine, LogBatch, MessageExt, ReadableSize, RecoveryMode};
 
+use super::log_files::LogFiles;
 use crate::{
     Error,
     disk::{Room, sealed},
@@ -64,7 +65,7 @@ impl MessageExt for Entries {
 }
 
 pub(super) struct Log {
-    engine: Engine,
+    engine: Engine<LogFiles>,
     group: u64,
     path: PathBuf,
     room: Room,
@@ -116,7 +117,8 @@ impl Log {
             enable_log_recycle: false,
             ..Default::default()
         };
-        let engine = Engine::open(config).map_err(|error| read_error(path, error))?;
+        let engine = Engine::open_with_file_system(config, LogFiles.into());
+        let engine = engine.map_err(|error| read_error(path, error))?;
         // raft-engine does not sync the name of its first file.
         let named = File::open(path).and_then(|folder| folder.sync_all());
         named.and_then(|()| sealed::sync_parent(path)).map_err(|error| Error::disk(path, error))?;

@@ -5,6 +5,7 @@
 
 mod driver;
 mod log;
+mod log_files;
 mod logger;
 mod pending;
 mod replica;
