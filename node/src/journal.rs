@@ -37,6 +37,9 @@ const READERS: usize = 4;
 /// How often a courier that must hold back looks for messages that have come back to wait.
 const RECALL_EVERY: Duration = Duration::from_millis(50);
 
+/// How often a courier that has no room looks whether that has changed.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
 /// The pause after the disk or the switch has refused a courier.
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -231,11 +234,9 @@ async fn deliver_through(
         } else if draining {
             return;
         }
-        // Workers may come at any time, and there is then room for more.
-        let again_at = again_at
-            .into_iter()
-            .chain((!courier.has_room(room)).then(|| Instant::now() + RECALL_EVERY * 4))
-            .min();
+        let target = to.as_deref().unwrap_or(&class);
+        let mut has_more_room = std::pin::pin!(room_changes(node, hub, target, room));
+        let needs_room = !courier.has_room(room);
         loop {
             if !is_committing && let Some(commit) = courier.commit() {
                 committing.set(commit.fuse());
@@ -253,6 +254,7 @@ async fn deliver_through(
                     break courier.committed(judged);
                 }
                 _ = bell.changed() => break,
+                () = &mut has_more_room, if needs_room => break,
                 () = sleep_until(again_at) => break,
             }
         }
@@ -269,6 +271,17 @@ fn room(switch: &Switch, limits: &Limits, tables: &api::Tables, class: &str) -> 
     // With nobody to work it, one message is enough to learn when somebody comes.
     let wanted = if slots > 0 || can_start { 2 * slots + SPARE } else { 1 };
     Room { messages: wanted.min(limits.pending.count).min(limits.held.count), slots }
+}
+
+/// Resolves when the room is not as it was. Workers may come at any time, and a drain may begin.
+async fn room_changes(node: &Node, hub: &Hub, class: &str, before: Room) {
+    loop {
+        sleep(LOOK_EVERY).await;
+        let tables = node.plane.tables();
+        if hub.with(|switch, _| room(switch, &node.limits, &tables, class)) != before {
+            return;
+        }
+    }
 }
 
 /// Gives the courier how its attempts have ended, and says whether it needs a round at once.

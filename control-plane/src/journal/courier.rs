@@ -50,7 +50,7 @@ const REASON_BYTES: usize = 400;
 const KEEP_AHEAD: Duration = Duration::from_millis(100);
 
 /// How much the switch can take. With no `messages`, nothing is read at all.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Room {
     pub messages: usize,
     /// So many go whatever their size.
