@@ -24,6 +24,8 @@ pub(crate) struct Client {
     pub(crate) node: usize,
     pub(crate) session: SessionId,
     pub(crate) launched: bool,
+    /// It serves nothing, and its sends are the journal's. Its process has the client's number.
+    pub(crate) courier: bool,
     /// The switch has said that there are frames to take.
     pub(crate) woken: bool,
     /// It neither reads nor acts.
@@ -46,6 +48,24 @@ pub(crate) struct Process {
 }
 
 impl Client {
+    fn new(node: usize, session: SessionId) -> Self {
+        Self {
+            node,
+            session,
+            launched: false,
+            courier: false,
+            woken: true,
+            stalled: false,
+            unsent: VecDeque::new(),
+            processes: Vec::new(),
+            ends: Ends::default(),
+        }
+    }
+
+    pub(crate) fn courier(node: usize, session: SessionId) -> Self {
+        Self { courier: true, ..Self::new(node, session) }
+    }
+
     pub(crate) fn say(&mut self, frame: Say) {
         self.unsent.push_back(frame);
     }
@@ -78,17 +98,7 @@ impl World {
             return Ok(None);
         };
         let id = self.history.processes.len();
-        let (unsent, processes, ends) = Default::default();
-        let mut client = Client {
-            node,
-            session,
-            launched,
-            woken: true,
-            stalled: false,
-            unsent,
-            processes,
-            ends,
-        };
+        let mut client = Client { launched, ..Client::new(node, session) };
         for &class in classes {
             let index = self.history.processes.len();
             let slots = if launched { 1 } else { self.dice.below(3) as i32 };
@@ -109,15 +119,7 @@ impl World {
                 terminated: false,
                 held: Vec::new(),
             });
-            let record = ProcessRecord {
-                node,
-                class: class.into(),
-                name: None,
-                named_at: 0,
-                gone: false,
-                resyncs: 0,
-            };
-            self.history.processes.push(record);
+            self.history.processes.push(ProcessRecord::new(node, class));
         }
         self.clients.insert(id, client);
         Ok(Some(id))
@@ -129,6 +131,7 @@ impl World {
         for process in &client.processes {
             self.history.processes[process.index].gone = true;
         }
+        self.history.processes[id].gone |= client.courier;
         self.with(client.node, |switch, now| switch.close_session(now, client.session)).map(drop)
     }
 
@@ -164,6 +167,9 @@ impl World {
         if !reads {
             return Ok(count > 0);
         }
+        if self.client(id).courier && self.supply(id)? {
+            return Ok(true);
+        }
         let frames = self.with(node, |switch, now| switch.take_frames(now, session))?.flatten();
         self.client(id).woken = frames.is_some();
         let (runs, mut frames) = (frames.unwrap_or_default(), Vec::new());
@@ -181,6 +187,7 @@ impl World {
     fn hear(&mut self, id: usize, frame: Hear) -> Checked {
         match frame {
             Hear::Stored(_) | Hear::AuditedClasses(_) => unreachable!("no class is audited"),
+            Hear::Materialized(_) | Hear::Stopped(_) if self.client(id).courier => {}
             Hear::Materialized(frame) => {
                 let named_at = self.history.messages.len();
                 let record = &mut self.history.processes[frame.process as usize];
@@ -265,6 +272,16 @@ impl World {
         if odds < 2 || self.client(id).stalled {
             self.client(id).stalled = odds < 190;
             return Ok(());
+        }
+        if self.client(id).courier && odds > 2 {
+            return match odds {
+                3..=20 => {
+                    self.rescind(id, id);
+                    Ok(())
+                }
+                21..=80 => self.relay(id),
+                _ => Ok(()),
+            };
         }
         if count == 0 || odds == 2 {
             return self.kill(id);

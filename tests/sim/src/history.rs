@@ -40,6 +40,13 @@ pub(crate) struct ProcessRecord {
     pub(crate) resyncs: usize,
 }
 
+impl ProcessRecord {
+    /// A process that has no name yet.
+    pub(crate) fn new(node: usize, class: &str) -> Self {
+        Self { node, class: class.into(), name: None, named_at: 0, gone: false, resyncs: 0 }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Message {
     pub(crate) sender: usize,

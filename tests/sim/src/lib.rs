@@ -6,6 +6,7 @@
 
 mod audit;
 mod client;
+mod courier;
 mod history;
 mod network;
 mod plant;

@@ -172,7 +172,8 @@ impl World {
             (1, _) => self.change_tables(),
             (2..=3, _) => self.mend(),
             (4..=9, _) | (_, None) => self.add_client(node),
-            (10..=13, _) => self.catch_up(node),
+            (10, _) => self.add_courier(node),
+            (11..=13, _) => self.catch_up(node),
             (14..=23, _) => self.run_launch(node),
             (24..=39, _) => {
                 let milliseconds = self.dice.pick(&[0, 1, 1, 5, 5, 20, 100, 400]);

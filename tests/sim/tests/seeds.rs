@@ -42,7 +42,7 @@ fn every_promise_holds() {
         BAD_GENERIC_NAME MUST_RESYNC ALARM_NOT_ACCEPTED NO_RECEIVE_PENDING TIMEOUT_EXCEEDED \
         DESTINATION_QUEUE_FULL NO_RESOURCES_TO_START DESTINATION_HOST_DIED DUPLICATE_CONNECTION \
         WORKER_FAILED PROCESS_DIED START_FAILED CLASS_DISABLED LID_DISABLED NO_PATH SHUTTING_DOWN \
-        blocks cancellations declines drains hand-overs launches";
+        blocks cancellations declines drains hand-overs launches supplies";
     for case in hard_cases.split_whitespace().filter(|_| seeds.end - seeds.start >= USUAL_SEEDS.end)
     {
         assert!(totals.contains_key(case), "no run reached {case}");
