@@ -28,7 +28,14 @@ enum Fault {
     Deafen,
     ResetPath,
     SilencePath,
+    /// Every way to the node.
+    SlowLinks,
     HandOver,
+    FastClock,
+    SlowClock,
+    FillDisk,
+    /// Of a file of messages, while the node runs.
+    HiddenRot,
     Demote,
     Remove,
     Wipe,
@@ -37,7 +44,7 @@ enum Fault {
 
 use Fault::*;
 
-const PASSING: [Fault; 13] = [
+const PASSING: [Fault; 17] = [
     Kill,
     Restart,
     Drain,
@@ -50,11 +57,15 @@ const PASSING: [Fault; 13] = [
     Deafen,
     ResetPath,
     SilencePath,
+    SlowLinks,
     HandOver,
+    FastClock,
+    SlowClock,
+    FillDisk,
 ];
 
-/// Each takes a voter away, so a round has one at most: two could rightly lose the quorum for good.
-const LASTING: [Fault; 4] = [Demote, Remove, Wipe, Rot];
+/// Each takes a voter or a copy away, so a round has one at most: two could rightly lose the quorum for good.
+const LASTING: [Fault; 5] = [Demote, Remove, Wipe, Rot, HiddenRot];
 
 const DAMAGEABLE: [&str; 6] =
     ["identity", "log/", "tables.s", "journal/log/", "journal/journal.", "journal/messages/"];
@@ -69,6 +80,8 @@ pub(super) struct Arena {
     decks: [Vec<Fault>; 2],
     /// The nodes that a fault has ended, or told to end.
     ended: Vec<usize>,
+    /// The nodes whose files a fault has damaged.
+    rotten: Vec<usize>,
     commands: Vec<Running>,
 }
 
@@ -85,7 +98,7 @@ impl Arena {
         }
         cluster.start().await;
         let (rng, (decks, ended, commands)) = (StdRng::seed_from_u64(seed), Default::default());
-        Self { cluster, paths, _ports: ports, rng, decks, ended, commands }
+        Self { cluster, paths, _ports: ports, rng, decks, ended, rotten: Vec::new(), commands }
     }
 
     fn draw(&mut self, lasting: bool) -> Fault {
@@ -119,6 +132,7 @@ impl Arena {
                 humantime::format_rfc3339_millis(std::time::SystemTime::now())
             );
             let choices = StdRng::seed_from_u64(self.rng.random());
+            self.rotten.extend(matches!(fault, Rot | HiddenRot).then_some(n));
             self.bring(fault, n, choices).await;
             sleep(Duration::from_millis(self.rng.random_range(0..300))).await;
         }
@@ -155,6 +169,17 @@ impl Arena {
             Deafen => others.iter().for_each(|&other| self.bar(&[(other, n)])),
             ResetPath => self.paths[n - 1][path].cut(),
             SilencePath => self.paths[n - 1][path].silence_after(0),
+            SlowLinks => self.paths[n - 1].iter().for_each(|path| path.throttle(100 * KIB)),
+            FastClock => self.cluster[n].set_clock(8),
+            SlowClock => self.cluster[n].set_clock(-8),
+            FillDisk => self.cluster[n].fill_disk(),
+            HiddenRot => {
+                let mut files = self.cluster[n].files("journal/messages/");
+                files.shuffle(&mut rng);
+                if let Some(file) = files.first() {
+                    Damage::flip_in_place(file, rng.random());
+                }
+            }
             Wipe => {
                 self.kill(&[n]).await;
                 self.cluster[n].wipe();
@@ -217,6 +242,10 @@ impl Arena {
     /// Ends every fault, and waits until all nodes are linked, and vote.
     pub(super) async fn heal(&mut self) {
         self.paths.iter().flatten().for_each(Proxy::mend);
+        for node in &self.cluster.nodes {
+            node.set_clock(0);
+            node.make_room();
+        }
         let size = self.cluster.nodes.len();
         (1..=size).for_each(|n| self.signal(n, Signal::SIGCONT));
         until(async || {
@@ -231,6 +260,11 @@ impl Arena {
                 && timeout(PATIENCE / 8, self.is_whole()).await == Ok(Some(true))
         })
         .await;
+        // Reading finds the damage, which must be mended before a later round harms another copy.
+        for n in std::mem::take(&mut self.rotten) {
+            let backup = async || self.cluster[n].run("backup --local -").await;
+            until(async || backup().await.code == Some(0)).await;
+        }
     }
 
     async fn is_whole(&self) -> Option<bool> {

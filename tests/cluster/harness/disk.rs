@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
@@ -95,6 +96,15 @@ pub(crate) enum Damage {
 
 impl Damage {
     pub(crate) const ALL: [Self; 3] = [Self::FlippedBit, Self::CutShort, Self::Gone];
+
+    /// Flips a bit so far into a file, which a running node may be adding to, or have removed.
+    pub(crate) fn flip_in_place(file: &Path, fraction: f64) {
+        let Ok(file) = fs::File::options().read(true).write(true).open(file) else { return };
+        let (at, mut byte) = ((file.metadata().unwrap().len() as f64 * fraction) as u64, [0]);
+        if file.read_exact_at(&mut byte, at).is_ok() {
+            file.write_all_at(&[byte[0] ^ 0x10], at).unwrap();
+        }
+    }
 
     /// Does it, so far into what has been written of a file.
     pub(crate) fn befall(self, file: &Path, fraction: f64) {
