@@ -59,6 +59,25 @@ async fn one_wrong_clock_of_three_changes_nothing_and_is_shown() {
 }
 
 #[tokio::test]
+async fn a_follower_of_events_and_logs_goes_on_when_a_fast_clock_is_set_right() {
+    let mut cluster = with_history(2).await;
+    cluster.class("noisy --on n2", "cat >&2").await;
+    let followers = ["events", "logs noisy -f"].map(|verb| cluster[1].run(verb).spawn());
+    for (days, word) in [(8, "ahead"), (0, "right")] {
+        cluster[2].set_clock(days);
+        cluster[2].restart().await;
+        cluster.linked().await;
+        cluster[1].run(&format!("call noisy {word}")).await.ok();
+        cluster[2]
+            .run(&format!("queue {} orders", if days == 0 { "resume" } else { "pause" }))
+            .await
+            .ok();
+        followers[0].says(if days == 0 { "resume of orders" } else { "pause of orders" }).await;
+        followers[1].says(word).await;
+    }
+}
+
+#[tokio::test]
 async fn a_lone_clock_may_be_set_either_way_and_nothing_is_deleted_or_stalled() {
     let mut cluster = with_history(1).await;
     cluster.audited("brief --max-age 1s --retry-delay 100ms").await;

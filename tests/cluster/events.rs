@@ -31,7 +31,7 @@ async fn events_come_from_every_node_once_each_even_across_a_move() {
         assert_eq!(printed.matches(once).count(), 1, "{once}: {printed}");
     }
     let drains = cluster[1].run("events --no-follow --kind drain").await.ok();
-    mentions(drains, &["n2 is draining"]);
+    mentions(drains, &["n2 is asked here to drain"]);
 }
 
 #[tokio::test]

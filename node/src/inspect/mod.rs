@@ -172,9 +172,10 @@ impl InspectService for Inspector {
             async move { peer.events(wanted).await }
         };
         let (answers, unreachable) = self.ask_others(local, question).await;
+        let asked = after.clone();
         let position = after.entry(self.0.name.clone()).or_default();
-        let (mut events, last) = self.0.telemetry.events.since(*position);
-        *position = last.max(*position);
+        let mut events;
+        (events, *position) = self.0.telemetry.events.since(*position);
         if !local {
             let position = after.entry(HISTORY.into()).or_default();
             let revisions = self.0.plane.history(*position);
@@ -183,10 +184,8 @@ impl InspectService for Inspector {
         }
         for answer in answers {
             events.extend(answer.events);
-            for (node, last) in answer.after {
-                let position = after.entry(node).or_default();
-                *position = last.max(*position);
-            }
+            // Each node moves only its own position, and gives the others back as they were.
+            after.extend(answer.after.into_iter().filter(|(node, at)| asked.get(node) != Some(at)));
         }
         events.sort_by_key(|event| event.unix_ms);
         Ok(Response::new(api::EventsResponse { events, after, unreachable }))

@@ -60,6 +60,8 @@ impl Logs {
     pub(super) fn read(&self, class: &str, after: u64) -> Vec<LogLine> {
         let rings = self.rings.lock().unwrap_or_else(PoisonError::into_inner);
         let Some(Ring { lines, .. }) = rings.by_class.get(class) else { return Vec::new() };
+        // A position that is yet to come is from before a restart, under a clock that was ahead.
+        let after = if after > rings.sequence { 0 } else { after };
         lines.range(lines.partition_point(|line| line.sequence <= after)..).cloned().collect()
     }
 }

@@ -53,6 +53,8 @@ impl Events {
     /// The events since a position, oldest first, and the position after them.
     pub(crate) fn since(&self, position: u64) -> (Vec<Event>, u64) {
         let rings = self.rings.lock().unwrap_or_else(PoisonError::into_inner);
+        // A position that is yet to come is from before a restart, under a clock that was ahead.
+        let position = if position > rings.sequence { 0 } else { position };
         let all = rings.by_kind.values().flatten();
         let new: BTreeMap<_, _> = all.filter(|(at, _)| *at > position).cloned().collect();
         (new.into_values().collect(), rings.sequence)

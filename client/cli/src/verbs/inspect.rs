@@ -339,7 +339,7 @@ impl Logs {
         let mut request = LogsRequest { class: self.class.clone(), ..LogsRequest::default() };
         let mut unreachable = Vec::new();
         loop {
-            let logs = admin.logs(&request).await?;
+            let mut logs = admin.logs(&request).await?;
             if logs.unreachable != unreachable {
                 unreachable = logs.unreachable;
                 warn_of(&unreachable, "lines");
@@ -352,10 +352,9 @@ impl Logs {
                 }
                 return Ok(());
             }
-            for line in logs.lines {
-                let seen = request.after.entry(line.node).or_default();
-                *seen = line.sequence.max(*seen);
-            }
+            // A node's numbers start lower if its clock was set back before a restart.
+            logs.lines.sort_by_key(|line| line.sequence);
+            request.after.extend(logs.lines.into_iter().map(|line| (line.node, line.sequence)));
             tokio::time::sleep(Self::POLL).await;
         }
     }
