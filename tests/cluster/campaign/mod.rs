@@ -1,6 +1,6 @@
 //! Seeded faults on real nodes, while clients record all that they ask and are told.
 //!
-//! `CAMPAIGN_SEEDS=1..20` and `CAMPAIGN_ROUNDS=12` make it longer. A seed fixes the size of the
+//! The script `run` makes it longer, by `CAMPAIGN_SEEDS` and `CAMPAIGN_ROUNDS`. A seed fixes the size of the
 //! cluster and the faults, though not their timing.
 
 mod checks;

@@ -8,6 +8,7 @@
 mod shadow;
 
 use std::{
+    cell::Cell,
     env,
     ffi::{CStr, c_char, c_int, c_void},
     path::Path,
@@ -18,13 +19,21 @@ use nix::{errno::Errno, libc};
 
 static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
+thread_local! {
+    /// The shadow is not on the node's disk, and so has room when that has none.
+    static IS_SHADOWING: Cell<bool> = const { Cell::new(false) };
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn fsync(descriptor: c_int) -> c_int {
     // SAFETY: the call takes a number, and touches no memory.
     let result = unsafe { libc::syscall(libc::SYS_fsync, descriptor) } as c_int;
     if let (0, Some(shadow)) = (result, env::var_os("SHADOW")) {
         let (_turn, path) = (ONE_AT_A_TIME.lock(), format!("/proc/self/fd/{descriptor}"));
-        return shadow::remember(Path::new(&shadow), Path::new(&path)).map_or(-1, |()| 0);
+        IS_SHADOWING.set(true);
+        let remembered = shadow::remember(Path::new(&shadow), Path::new(&path));
+        IS_SHADOWING.set(false);
+        return remembered.map_or(-1, |()| 0);
     }
     result
 }
@@ -80,7 +89,7 @@ unsafe extern "C" fn statvfs(path: *const c_char, disk: *mut libc::statvfs) -> c
 /// The logs, sled and the files of messages are all written through this, under either name.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pwrite(file: c_int, bytes: *const c_void, length: usize, at: i64) -> isize {
-    if is_disk_full() {
+    if is_disk_full() && !IS_SHADOWING.get() {
         Errno::ENOSPC.set();
         return -1;
     }

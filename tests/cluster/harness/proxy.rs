@@ -3,6 +3,7 @@
 use std::{
     cell::RefCell,
     fs, io,
+    sync::LazyLock,
     time::{Duration, Instant},
 };
 
@@ -12,12 +13,18 @@ use tokio::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
+    runtime::{Builder, Runtime},
     sync::watch,
     task::JoinSet,
 };
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{BRIEFLY, KIB, Node, Port, until};
+
+/// Proxies have threads of their own. On a test's thread they would hold up every heartbeat
+/// whenever the test computes, starts a command or reads a file, and so cause elections.
+static NETWORK: LazyLock<Runtime> =
+    LazyLock::new(|| Builder::new_multi_thread().worker_threads(4).enable_all().build().unwrap());
 
 /// The node with the lower name dials, so this carries the trunks from all nodes before its own.
 pub(crate) struct Proxy {
@@ -75,11 +82,11 @@ impl Proxy {
     }
 
     pub(crate) async fn to(target: &Port) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let listener = NETWORK.spawn(TcpListener::bind("127.0.0.1:0")).await.unwrap().unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let (open, flow) = (watch::Sender::new(true), watch::Sender::default());
         let task =
-            tokio::spawn(relay(listener, target.to_string(), open.subscribe(), flow.clone()));
+            NETWORK.spawn(relay(listener, target.to_string(), open.subscribe(), flow.clone()));
         Self { address, open, flow, _task: AbortOnDropHandle::new(task) }
     }
 
