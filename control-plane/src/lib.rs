@@ -39,6 +39,7 @@ use std::{
     env::consts::{ARCH, OS},
     path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
 };
 
 use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
@@ -57,6 +58,9 @@ pub type Dialer = Arc<dyn Fn(&str) -> tonic::transport::Channel + Send + Sync>;
 
 /// The usual [`Config::snapshot_every`].
 pub const SNAPSHOT_EVERY: u64 = 1024;
+
+/// The usual [`Config::tick`].
+pub const TICK: Duration = Duration::from_millis(50);
 
 /// The largest request that the Control service takes.
 pub const MESSAGE_BYTES: usize = 64 << 20;
@@ -78,6 +82,8 @@ pub struct Config {
     pub dialer: Dialer,
     /// How many entries of the log lie between snapshots.
     pub snapshot_every: u64,
+    /// Raft's unit of time. Heartbeats are two apart, and an election begins after eight or more.
+    pub tick: Duration,
     /// The highest level that this node says it supports, and so lets its cluster rise to.
     pub max_level: u32,
 }

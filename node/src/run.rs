@@ -84,6 +84,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         nads: advertised,
         dialer: Arc::new(move |address| dialling.dial(address)),
         snapshot_every: settings.snapshot_every,
+        tick: settings.raft_tick,
         max_level: settings.max_level,
     });
     let plane = tokio::select! {

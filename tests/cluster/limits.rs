@@ -174,10 +174,11 @@ async fn over_limit_input_under_a_memory_cap_leaves_others_served() {
     for _ in 0..200 {
         held.push(send("SwitchService/Attach", &whole).await);
     }
-    for bytes in [&tiny_frames, &unfinished] {
+    // Decoding takes the node's one thread, for long in a debug build, so few have empty frames.
+    for (bytes, streams) in [(&tiny_frames, 8), (&unfinished, 150)] {
         // All connect first, since a handshake that waits behind the flood may time out.
         let mut channels = Vec::new();
-        for _ in 0..150 {
+        for _ in 0..streams {
             channels.push(options.channel().await.unwrap());
         }
         let attach = |channel| send_raw(channel, "SwitchService/Attach", bytes.clone());

@@ -6,7 +6,10 @@ use crate::harness::*;
 const FAIR: usize = 6_250_000;
 
 async fn behind_proxies(flags: &str) -> (Cluster, Vec<Proxy>) {
-    let (mut cluster, mut links) = (Cluster::plan(3, flags), Vec::new());
+    // A busy machine alone can hold a heartbeat up for the usual 400 ms. These nodes wait five
+    // times as long, which is still less than one of these messages takes.
+    let flags = format!("--raft-tick 250ms {flags}");
+    let (mut cluster, mut links) = (Cluster::plan(3, &flags), Vec::new());
     for node in &mut cluster.nodes {
         links.push(Proxy::before(node).await);
     }

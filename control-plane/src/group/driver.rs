@@ -12,11 +12,14 @@ use tokio_util::sync::CancellationToken;
 use super::{Event, Inbox, Machine, Outlet, QUEUE, Replica, logger::logger, pending::Pending};
 use crate::{Error, disk::room::LOOK_EVERY, lock};
 
-const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
 
-/// A follower stands for election after between one and two times this: 400 to 800 ms.
+/// A follower stands for election after between one and two times this: usually 400 to 800 ms.
 const ELECTION_TICKS: usize = 8;
+
+/// A leader waits this many times as long for a quorum to answer, before it steps down. Followers
+/// that miss it need not wait for that, so haste would only unseat the leaders of busy machines.
+const LEADER_PATIENCE: usize = 3;
 
 /// A learner that lacks nothing gets a heartbeat only once a second, so that an idle leader's work
 /// hardly grows with the cluster.
@@ -34,6 +37,7 @@ pub(super) struct Driver<M: Machine> {
     outlet: Box<dyn Outlet>,
     stop: CancellationToken,
     pending: Pending<M::Outcome>,
+    tick: Duration,
     ticks: usize,
     next_tick: Instant,
 }
@@ -41,6 +45,7 @@ pub(super) struct Driver<M: Machine> {
 impl<M: Machine> Driver<M> {
     pub(super) fn new(
         id: u64,
+        tick: Duration,
         replica: Replica<M>,
         inbox: Inbox<M>,
         outlet: Box<dyn Outlet>,
@@ -63,8 +68,8 @@ impl<M: Machine> Driver<M> {
         if node.raft.promotable() && node.raft.prs().is_singleton() {
             node.campaign().map_err(Error::internal)?;
         }
-        let next_tick = Instant::now() + TICK;
-        Ok(Self { node, inbox, outlet, stop, pending: Pending::new(), ticks: 0, next_tick })
+        let next_tick = Instant::now() + tick;
+        Ok(Self { node, inbox, outlet, stop, pending: Pending::new(), tick, ticks: 0, next_tick })
     }
 
     pub(super) async fn run(mut self) -> Result<(), Error> {
@@ -120,11 +125,21 @@ impl<M: Machine> Driver<M> {
         }
         // Missed ticks are not made up: a node that was itself stalled must not blame its leader.
         if Instant::now() >= self.next_tick {
-            self.next_tick = Instant::now() + TICK;
-            self.ticks += 1;
-            self.node.tick();
+            self.next_tick = Instant::now() + self.tick;
+            self.tick();
         }
         Ok(())
+    }
+
+    fn tick(&mut self) {
+        self.ticks += 1;
+        let raft = &mut self.node.raft;
+        // The same count ends a hand-over, during which no write is taken.
+        let is_patient = raft.state == StateRole::Leader && raft.lead_transferee.is_none();
+        if is_patient && !self.ticks.is_multiple_of(LEADER_PATIENCE) {
+            raft.election_elapsed = raft.election_elapsed.saturating_sub(1);
+        }
+        self.node.tick();
     }
 
     fn at_disk(&mut self, work: fn(&mut Self) -> Result<(), Error>) -> Result<(), Error> {

@@ -233,6 +233,7 @@ impl<M: Machine> Group<M> {
 /// Runs a group on the calling thread, until `stop` or a fatal error.
 pub(crate) fn drive<M: Machine>(
     id: u64,
+    tick: Duration,
     replica: Replica<M>,
     inbox: Inbox<M>,
     outlet: impl Outlet,
@@ -240,7 +241,7 @@ pub(crate) fn drive<M: Machine>(
 ) -> Result<(), Error> {
     // A runtime of its own lets the thread wait on channels and a timer at once.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
-    let driver = Driver::new(id, replica, inbox, Box::new(outlet), stop)?;
+    let driver = Driver::new(id, tick, replica, inbox, Box::new(outlet), stop)?;
     runtime.map_err(Error::internal)?.block_on(driver.run())
 }
 

@@ -60,6 +60,7 @@ struct Inner {
     seated: CancellationToken,
     /// Until when readiness waits for leaders to show up.
     seek_leaders_until: OnceLock<Instant>,
+    tick: Duration,
     stop: CancellationToken,
     failure: watch::Sender<Option<Error>>,
 }
@@ -352,9 +353,9 @@ impl Inner {
         let name = if me.journal { "raft-journal" } else { "raft-tables" };
         let (peers, events) = (shared.peers.clone(), shared.events(me.journal).clone());
         let links = Links::new(peers, me, events, shared.tasks.clone());
-        let (stop, failure) = (self.stop.clone(), self.failure.clone());
+        let (tick, stop, failure) = (self.tick, self.stop.clone(), self.failure.clone());
         let run = move || {
-            let drive = || group::drive(raft_id, replica, inbox, links, stop);
+            let drive = || group::drive(raft_id, tick, replica, inbox, links, stop);
             let result = panic::catch_unwind(AssertUnwindSafe(drive))
                 .unwrap_or_else(|panic| Err(Error::internal(group::panic_text(&*panic))));
             if let Err(error) = result {

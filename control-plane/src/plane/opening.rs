@@ -114,7 +114,7 @@ impl Inner {
         room: Room,
         stop: CancellationToken,
     ) -> Self {
-        let Config { name, data, bootstrap, join, nads, dialer, max_level, .. } = config;
+        let Config { name, data, bootstrap, join, nads, dialer, max_level, tick, .. } = config;
         let clock = Arc::<Clock>::default();
         let stamp = directory.stamp().clone();
         let ((group, inbox), failure) = (Group::new(), watch::Sender::new(None));
@@ -146,6 +146,7 @@ impl Inner {
             registered: CancellationToken::new(),
             seated: CancellationToken::new(),
             seek_leaders_until: OnceLock::new(),
+            tick,
             stop,
             failure,
         }

@@ -66,6 +66,7 @@ impl Node {
             nads: vec![self.address()],
             dialer: Arc::new(dial),
             snapshot_every: self.snapshot_every,
+            tick: trunkline_control_plane::TICK,
             max_level: trunkline_proto::level::LEVEL,
         }
     }

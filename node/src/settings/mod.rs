@@ -103,6 +103,9 @@ pub(crate) struct Settings {
     /// Raft entries between snapshots of the tables
     #[arg(long, value_name = "N", hide = true, default_value_t = trunkline_control_plane::SNAPSHOT_EVERY)]
     pub(crate) snapshot_every: u64,
+    /// Raft's unit of time; a longer one keeps a starved machine from causing elections
+    #[arg(long, value_name = "TIME", hide = true, value_parser = time, default_value = format!("{:?}", trunkline_control_plane::TICK))]
+    pub(crate) raft_tick: Duration,
 }
 
 #[derive(Debug, clap::Args)]
