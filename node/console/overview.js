@@ -8,10 +8,16 @@ import { bytes, clipped, count, micros, word } from "./format.js";
 import { lately, names } from "./series.js";
 
 const [WIDTH, HEIGHT] = [640, 400];
+const NOTABLE_SKEW_MS = 5000;
 
 function condition(node) {
   if (!node.up) return ["down", "bad"];
-  return node.draining ? ["draining", "warn"] : ["up", "good"];
+  if (node.draining) return ["draining", "warn"];
+  if (node.diskFull) return ["disk full", "bad"];
+  if (node.damagedFiles > 0) return ["mending", "warn"];
+  if (node.catchingUp) return ["catching up", "warn"];
+  if (Math.abs(node.clockSkewMs) > NOTABLE_SKEW_MS) return ["wrong clock", "warn"];
+  return ["up", "good"];
 }
 
 const role = (node, status) => (node.name === status.leader ? "leader" : node.voter ? "voter" : "learner");
