@@ -251,7 +251,7 @@ async fn list(admin: &Admin, class: Option<String>, local: bool, format: &Format
     let empty = "no queues; make one, as with `trunkline class add orders --audited -- COMMAND`";
     format.list(queues.iter().map(object).collect(), table, empty).await?;
     for queue in queues.iter().filter(|queue| !queue.trouble.is_empty() && !format.is_json()) {
-        note(format!("warning: {} is held up: {}", queue.class, queue.trouble));
+        note(format!("warning: {} needs attention: {}", queue.class, queue.trouble));
     }
     Ok(())
 }
