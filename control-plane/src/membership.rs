@@ -74,6 +74,9 @@ pub(crate) async fn change(
         && shared.leader().as_ref() == Some(&reseating.request.node)
     {
         transfer_among(shared, "", &reseating.live).await?;
+        // A leader tells a node nothing once it has removed it. So if that is this node, entries
+        // must already flow from the new leader, or it would never hear how its request ended.
+        shared.group.catch_up().await?;
     }
     let command = shared.command(user, Action::Reseat(reseating));
     let everyone: Vec<_> = shared.tables().nodes.iter().map(|node| node.raft_id).collect();
