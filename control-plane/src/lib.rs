@@ -47,7 +47,7 @@ use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
 pub use clock::Clock;
 pub use error::Error;
 pub use group::RaftStats;
-pub use journal::{Attempt, Courier, Ending, FileStats, Journal, Room, Round, Storage};
+pub use journal::{Attempt, Dispatcher, Ending, FileStats, Journal, Room, Round, Storage};
 pub use plane::ControlPlane;
 pub use recovery::recover;
 pub use tables::secrets::password_matches;

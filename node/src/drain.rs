@@ -46,7 +46,7 @@ async fn drain_switch(
         hub.with(Switch::drain);
         _ = tokio::time::timeout(LAST_WORDS, node.plane.step_down(false)).await;
         // The journal's next leader makes again whatever attempts are unfinished.
-        hub.until(patience / 2, |switch| !switch.has_couriers()).await;
+        hub.until(patience / 2, |switch| !switch.has_dispatchers()).await;
         _ = tokio::time::timeout(LAST_WORDS, node.plane.step_down(true)).await;
         cut_off = finish_work(hub, patience.saturating_sub(began.elapsed())).await;
         for ProcessStatus { name, working, pending, connections, .. } in &cut_off {

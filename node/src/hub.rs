@@ -87,7 +87,7 @@ impl Hub {
         while let Some(effect) = state.switch.next_effect() {
             self.carry_out(&mut state, effect);
         }
-        let due = state.switch.wake_at();
+        let due = Some(state.switch.wake_at());
         if due < state.sleeping_until {
             state.sleeping_until = due;
             self.earlier.notify_one();
@@ -129,13 +129,9 @@ impl Hub {
                 let (now, unix) = (Instant::now(), UNIX_EPOCH.elapsed().unwrap_or_default());
                 state.switch.set_clock(now, unix.as_micros() as u64);
                 state.switch.tick(now);
-                state.sleeping_until = state.switch.wake_at();
-                state.sleeping_until
+                *state.sleeping_until.insert(state.switch.wake_at())
             });
-            match due {
-                Some(due) => _ = tokio::time::timeout_at(due.into(), self.earlier.notified()).await,
-                None => self.earlier.notified().await,
-            }
+            _ = tokio::time::timeout_at(due.into(), self.earlier.notified()).await;
         }
     }
 
@@ -161,8 +157,8 @@ impl Hub {
         Ok(Session { hub: self.clone(), id })
     }
 
-    pub(crate) fn open_courier(self: &Arc<Self>) -> Result<Session, api::Failure> {
-        Ok(Session { hub: self.clone(), id: self.with(Switch::open_courier)? })
+    pub(crate) fn open_dispatcher(self: &Arc<Self>) -> Result<Session, api::Failure> {
+        Ok(Session { hub: self.clone(), id: self.with(Switch::open_dispatcher)? })
     }
 }
 
@@ -192,7 +188,7 @@ impl Session {
         })
     }
 
-    /// The messages that the switch wants a courier to read again.
+    /// The messages that the switch wants a dispatcher to read again.
     pub(crate) fn poll_wanted(&self, cx: &Context<'_>) -> Poll<Vec<u64>> {
         self.hub.with_state(|state| {
             let wanted = state.switch.take_wanted(self.id);
@@ -232,7 +228,7 @@ impl OpenLink {
     /// The next parcel, or `None` once the link has ended.
     pub(crate) fn poll_take(&self, cx: &Context<'_>) -> Poll<Option<Parcel>> {
         let mut state = self.hub.lock();
-        match state.switch.take_batch(self.link) {
+        match state.switch.take_batch(Instant::now(), self.link) {
             Ok(Some(batch)) => Poll::Ready(Some(Parcel(batch))),
             Ok(None) => {
                 state.links.insert(self.link, cx.waker().clone());

@@ -16,7 +16,7 @@ use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
 };
-use trunkline_control_plane::{Courier, Ending, Room, Round, Storage};
+use trunkline_control_plane::{Dispatcher, Ending, Room, Round, Storage};
 use trunkline_proto::{
     Runs,
     v1::{self as api, Delivered, Disposition, Failure, client_frame, node_frame},
@@ -31,16 +31,16 @@ use crate::{
 /// Messages that wait at the switch beyond two for each slot. Each may start a process.
 const SPARE: usize = 32;
 
-/// So many couriers read from the disk at once. Each may hold a few large messages meanwhile.
+/// So many dispatchers read from the disk at once. Each may hold a few large messages meanwhile.
 const READERS: usize = 4;
 
-/// How often a courier that must hold back looks for messages that have come back to wait.
+/// How often a dispatcher that must hold back looks for messages that have come back to wait.
 const RECALL_EVERY: Duration = Duration::from_millis(50);
 
-/// How often a courier that has no room looks whether that has changed.
+/// How often a dispatcher that has no room looks whether that has changed.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 
-/// The pause after the disk or the switch has refused a courier.
+/// The pause after the disk or the switch has refused a dispatcher.
 const PAUSE: Duration = Duration::from_secs(1);
 
 /// Runs for ever.
@@ -71,8 +71,8 @@ async fn store(node: &Node, hub: &Hub) {
         }
         let results = journal.append(&postings.classes).await.map(|results| {
             results.into_iter().flatten().map(|result| match result {
-                Storage::Stored(sequence) => Posted::Stored(sequence, false),
-                Storage::Repeated(sequence) => Posted::Stored(sequence, true),
+                Storage::Stored(sequence) => Posted::Stored { sequence, repeated: false },
+                Storage::Repeated(sequence) => Posted::Stored { sequence, repeated: true },
                 Storage::Full => Posted::Full,
             })
         });
@@ -130,20 +130,20 @@ fn result(class: &str, sequence: u64, ending: &Ending) -> Result<api::JournalEnt
     }
 }
 
-/// Keeps a courier for each class, whenever this node leads the journal.
+/// Keeps a dispatcher for each class, whenever this node leads the journal.
 async fn lead(node: &Arc<Node>, hub: &Arc<Hub>) {
     let (journal, readers) = (node.plane.journal(), Arc::new(Semaphore::new(READERS)));
     loop {
         // The other nodes cancel the last leader's attempts when they have given it up for dead.
         let fence = journal.leads().await.then(|| Instant::now() + node.limits.dead_after + PAUSE);
-        let (mut classes, mut couriers, mut served) =
+        let (mut classes, mut dispatchers, mut served) =
             (journal.classes(), JoinSet::new(), BTreeSet::new());
         let hire = async {
             loop {
                 for class in
                     classes.borrow_and_update().iter().filter(|&class| served.insert(class.clone()))
                 {
-                    couriers.spawn(deliver(
+                    dispatchers.spawn(deliver(
                         node.clone(),
                         hub.clone(),
                         readers.clone(),
@@ -170,7 +170,7 @@ async fn deliver(
     class: String,
     fence: Option<Instant>,
 ) {
-    while let Ok(session) = hub.open_courier() {
+    while let Ok(session) = hub.open_dispatcher() {
         deliver_through(session, &node, &hub, &readers, class.clone(), fence).await;
         sleep(PAUSE).await;
     }
@@ -186,7 +186,8 @@ async fn deliver_through(
     fence: Option<Instant>,
 ) {
     let journal = node.plane.journal();
-    let (mut courier, mut bell) = (Courier::new(journal, &class, fence), journal.bell(&class));
+    let (mut dispatcher, mut bell) =
+        (Dispatcher::new(journal, &class, fence), journal.bell(&class));
     let mut committing = std::pin::pin!(Fuse::terminated());
     let (mut is_committing, mut to) = (false, None::<String>);
     let (mut revision, mut row) = (None, Arc::default());
@@ -203,9 +204,9 @@ async fn deliver_through(
         });
         bell.mark_unchanged();
         let terms = row.clone();
-        let work = move || (courier.round(Instant::now(), terms, room), courier);
+        let work = move || (dispatcher.round(Instant::now(), terms, room), dispatcher);
         let Ok((round, back)) = tokio::task::spawn_blocking(work).await else { return };
-        courier = back;
+        dispatcher = back;
         let Round { to: next, attempts, supplies, withdrawn, mut again_at } =
             round.unwrap_or_else(|error| {
                 tracing::warn!(event = "queue", "cannot deliver the messages of {class}: {error}");
@@ -222,36 +223,36 @@ async fn deliver_through(
             }
             supplies.into_iter().for_each(|entry| switch.supply(now, id, entry));
             let attempts = attempts.into_iter().map(|attempt| (attempt.entry, attempt.number));
-            switch.relay(now, id, (&row, to.as_deref().unwrap_or_default()), attempts)
+            switch.relay(now, id, &row, to.as_deref().unwrap_or_default(), attempts)
         });
         drop(reading);
         if let Err(violation) = sent {
-            tracing::error!("the switch has refused the courier of {class}: {}", violation.0);
+            tracing::error!("the switch has refused the dispatcher of {class}: {}", violation.0);
             return;
         }
-        if holds_back && !courier.is_idle() {
+        if holds_back && !dispatcher.is_idle() {
             again_at = Some(Instant::now() + RECALL_EVERY);
         } else if draining {
             return;
         }
         let target = to.as_deref().unwrap_or(&class);
         let mut has_more_room = std::pin::pin!(room_changes(node, hub, target, room));
-        let needs_room = !courier.has_room(room);
+        let needs_room = !dispatcher.has_room(room);
         loop {
-            if !is_committing && let Some(commit) = courier.commit() {
+            if !is_committing && let Some(commit) = dispatcher.commit() {
                 committing.set(commit.fuse());
                 is_committing = true;
             }
             tokio::select! {
                 frames = poll_fn(|cx| session.poll_take(cx)) => {
-                    if take_results(&mut courier, frames) {
+                    if take_results(&mut dispatcher, frames) {
                         break;
                     }
                 }
-                wanted = poll_fn(|cx| session.poll_wanted(cx)) => break courier.want(wanted),
+                wanted = poll_fn(|cx| session.poll_wanted(cx)) => break dispatcher.want(wanted),
                 judged = &mut committing, if is_committing => {
                     is_committing = false;
-                    break courier.committed(judged);
+                    break dispatcher.committed(judged);
                 }
                 _ = bell.changed() => break,
                 () = &mut has_more_room, if needs_room => break,
@@ -261,9 +262,9 @@ async fn deliver_through(
     }
 }
 
-/// How much a courier may have on its way to the workers of a class.
+/// How much a dispatcher may have on its way to the workers of a class.
 fn room(switch: &Switch, limits: &Limits, tables: &api::Tables, class: &str) -> Room {
-    if switch.is_draining() || !switch.has_room_for_couriers() {
+    if switch.is_draining() || !switch.has_room_for_dispatchers() {
         return Room::default();
     }
     let slots = switch.slots_of(class);
@@ -284,16 +285,16 @@ async fn room_changes(node: &Node, hub: &Hub, class: &str, before: Room) {
     }
 }
 
-/// Gives the courier how its attempts have ended, and says whether it needs a round at once.
-fn take_results(courier: &mut Courier, frames: Vec<api::NodeFrame>) -> bool {
+/// Gives the dispatcher how its attempts have ended, and says whether it needs a round at once.
+fn take_results(dispatcher: &mut Dispatcher, frames: Vec<api::NodeFrame>) -> bool {
     let (now, mut urgent) = (Instant::now(), false);
     for kind in frames.into_iter().filter_map(|frame| frame.kind) {
         match kind {
             node_frame::Kind::Answered(all) => {
-                all.for_each(|one| courier.ended(now, one.id, Ok(one)))
+                all.for_each(|one| dispatcher.ended(now, one.id, Ok(one)))
             }
             node_frame::Kind::Failed(api::Failed { id, failure }) => {
-                courier.ended(now, id, Err(failure.unwrap_or_default()));
+                dispatcher.ended(now, id, Err(failure.unwrap_or_default()));
                 urgent = true;
             }
             _ => urgent = true,

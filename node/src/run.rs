@@ -133,7 +133,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     }
 
     let serving = async {
-        start(&node, sampling, launching, &mut tasks).await?;
+        start(&node, settings.max_level, sampling, launching, &mut tasks).await?;
         crate::services::start(&node, settings.data, jobs, capacity.terminals, &mut tasks).await?;
         tokio::select! {
             () = node.plane.catch_up() => {}
@@ -273,6 +273,7 @@ fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Ro
 /// Joins the cluster, and brings up the switch and its trunks.
 async fn start(
     node: &Arc<Node>,
+    level: u32,
     sampling: trunkline_switch::Sampling,
     launching: launcher::Config,
     tasks: &mut JoinSet<()>,
@@ -280,8 +281,13 @@ async fn start(
     let identity = node.plane.start().await?;
     let (cluster_id, incarnation) = (identity.cluster_id, identity.incarnation);
     let limits = node.limits.clone();
-    let config =
-        trunkline_switch::Config { node: node.name.clone(), incarnation, cluster_id, limits };
+    let config = trunkline_switch::Config {
+        node: node.name.clone(),
+        incarnation,
+        cluster_id,
+        level,
+        limits,
+    };
     let hub = Hub::new(config, launching, node.telemetry.spans.clone());
     hub.with(|switch, _| switch.set_sampling(sampling, rand::random()));
     let (publish, tables) = watch::channel(node.plane.tables());

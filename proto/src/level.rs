@@ -30,6 +30,9 @@ impl Feature {
     pub const RECEIPTS: Self = Self { level: 2, name: "receipts for Raft's messages" };
     /// The journal goes on without records of which no node has a sound copy.
     pub const HOLES: Self = Self { level: 2, name: "setting damaged messages aside" };
+    /// Slots are allocated by demands and grants. A trunk keeps nothing that a rollback could
+    /// meet, so it uses this as soon as its own two ends support it.
+    pub const GRANTS: Self = Self { level: 2, name: "allocating by grants" };
 }
 
 /// The level that a field states. The first release leaves every such field at zero.

@@ -66,7 +66,7 @@ macro_rules! message {
 }
 
 message!(Send, id: id, alike: [process, timeout_ms, one_way, no_wait, order, to], unset: [connect, label]);
-message!(Transfer, id: op, alike: [instance, timeout_ms, one_way, order, class, from, user], unset: [connect, audit]);
+message!(Transfer, id: op, alike: [instance, timeout_ms, one_way, granted, no_wait, order, class, from, user], unset: [connect, audit]);
 message!(Deliver, id: delivery, alike: [process, timeout_ms, one_way, specific, order, from, user], unset: [connect, audit]);
 message!(Reply, id: delivery, alike: [offer], unset: [connection]);
 message!(Done, id: op, alike: [by], unset: [accepted, replied_unix_us]);

@@ -7,11 +7,11 @@
 //! `scrub` looks for damage in the files, and `mending` replaces it from other nodes. What no node
 //! has becomes one of the `holes`. `time` keeps each queue's time.
 //!
-//! Each node has one `writer`. The leader's `courier` decides what to deliver next, `members`
+//! Each node has one `writer`. The leader's `dispatcher` decides what to deliver next, `members`
 //! keeps the group's members those of the tables, and `service` is the public API.
 
 pub(crate) mod archive;
-mod courier;
+mod dispatcher;
 mod files;
 mod gauges;
 mod heads;
@@ -55,7 +55,7 @@ use trunkline_proto::{
 };
 
 pub use self::{
-    courier::{Attempt, Courier, Room, Round},
+    dispatcher::{Attempt, Dispatcher, Room, Round},
     gauges::FileStats,
 };
 use self::{

@@ -4,7 +4,7 @@ use trunkline_proto::v1::{self as api, Tables};
 
 use super::{
     Journal,
-    courier::TROUBLES,
+    dispatcher::TROUBLES,
     files::Kind,
     queue::Whereabouts,
     ranges,

@@ -305,7 +305,7 @@ pub(super) struct Queue {
     pub(super) diverted_to: String,
     #[prost(string, tag = "11")]
     pub(super) notice: String,
-    /// Counts the changes to its messages that did not come from the courier.
+    /// Counts the changes to its messages that did not come from the dispatcher.
     #[prost(uint64, tag = "12")]
     pub(super) edits: u64,
     /// How far its time is ahead of the steady time.

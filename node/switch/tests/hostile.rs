@@ -5,7 +5,10 @@
 use std::time::{Duration, Instant};
 
 use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
-use trunkline_proto::v1::{self as api, client_frame::Kind, node_frame, signal};
+use trunkline_proto::{
+    level::LEVEL,
+    v1::{self as api, client_frame::Kind, node_frame, signal},
+};
 use trunkline_switch::{Config, Identity, Limits, Switch};
 
 fn address() -> impl Strategy<Value = String> {
@@ -78,7 +81,7 @@ proptest! {
     fn whatever_a_user_sends(frames in vec((0..2usize, frame()), 0..60), revoked_at in 0..120usize) {
         let now = Instant::now();
         let (node, cluster_id, limits) = ("n1".into(), "c".into(), Limits::default());
-        let mut switch = Switch::new(now, Config { node, incarnation: 1, cluster_id, limits });
+        let mut switch = Switch::new(now, Config { node, incarnation: 1, cluster_id, level: LEVEL, limits });
         switch.set_tables(now, &tables("open"));
         let attach = |switch: &mut Switch, identity, class: &str| {
             let session = switch.open_session(now, identity).unwrap();
@@ -110,7 +113,7 @@ proptest! {
         [vault, eves[0], eves[1]].into_iter().for_each(|session| switch.close_session(now, session));
         switch.tick(now + Duration::from_secs(60));
         let load = switch.load();
-        let left = [load.pending, load.places, load.deliveries, load.connections, load.memory_bytes];
+        let left = [load.pending, load.waiting, load.deliveries, load.connections, load.memory_bytes];
         prop_assert_eq!(left, [0; 5]);
     }
 }

@@ -13,6 +13,10 @@ use crate::{
 /// Longer than it takes to notice that a trunk has gone silent.
 const NOTICE: Duration = Duration::from_millis(2250);
 
+/// A message may wait beside a free slot for a few round trips. The network may have stalled just
+/// before an audit, so the switches may take each of those for as long as they ever do.
+const SEARCH: Duration = Duration::from_millis(2500);
+
 /// The longest timeout that a message is given.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -95,14 +99,21 @@ impl World {
             }
             self.history.calm_since.get_or_insert(self.history.processes.len());
         }
-        for message in self.pending() {
-            ensure!(self.now < message.deadline, OneDisposition, "overdue: {message:?}");
-            self.check_waiting(message)?;
+        let overdue = self.pending().find(|message| self.now >= message.deadline);
+        ensure!(overdue.is_none(), OneDisposition, "overdue: {overdue:?}");
+        let searched_until = self.now + SEARCH;
+        while self.check_all_waiting().is_err() && self.now < searched_until {
+            self.wait(TICK, false)?;
         }
+        self.check_all_waiting()?;
         for load in self.nodes.iter().flat_map(|node| &node.switch).map(|switch| switch.load()) {
             ensure!(load.memory_bytes <= self.limits.memory_bytes, Limits, "{load:?}");
         }
         self.history.check_refusals()
+    }
+
+    fn check_all_waiting(&self) -> Checked {
+        self.pending().try_for_each(|message| self.check_waiting(message))
     }
 
     /// No process within reach is free for a message that has not been delivered.
@@ -172,8 +183,8 @@ impl World {
         let loads = |world: &Self| -> Vec<Load> {
             world.nodes.iter().flat_map(|node| &node.switch).map(|switch| switch.load()).collect()
         };
-        // The rows stay, and so does the heartbeat's timer.
-        let empty = Load { classes: self.tables.classes.len(), timers: 1, ..Load::default() };
+        // The rows stay.
+        let empty = Load { classes: self.tables.classes.len(), ..Load::default() };
         self.work_until(LONGEST_TIMEOUT, |world| loads(world).iter().all(|load| *load == empty))?;
         for load in loads(self) {
             ensure!(load == empty, NothingLeft, "{load:?}");

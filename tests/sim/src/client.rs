@@ -25,7 +25,7 @@ pub(crate) struct Client {
     pub(crate) session: SessionId,
     pub(crate) launched: bool,
     /// It serves nothing, and its sends are the journal's. Its process has the client's number.
-    pub(crate) courier: bool,
+    pub(crate) dispatcher: bool,
     /// The switch has said that there are frames to take.
     pub(crate) woken: bool,
     /// It neither reads nor acts.
@@ -53,7 +53,7 @@ impl Client {
             node,
             session,
             launched: false,
-            courier: false,
+            dispatcher: false,
             woken: true,
             stalled: false,
             unsent: VecDeque::new(),
@@ -62,8 +62,8 @@ impl Client {
         }
     }
 
-    pub(crate) fn courier(node: usize, session: SessionId) -> Self {
-        Self { courier: true, ..Self::new(node, session) }
+    pub(crate) fn dispatcher(node: usize, session: SessionId) -> Self {
+        Self { dispatcher: true, ..Self::new(node, session) }
     }
 
     pub(crate) fn say(&mut self, frame: Say) {
@@ -131,7 +131,7 @@ impl World {
         for process in &client.processes {
             self.history.processes[process.index].gone = true;
         }
-        self.history.processes[id].gone |= client.courier;
+        self.history.processes[id].gone |= client.dispatcher;
         self.with(client.node, |switch, now| switch.close_session(now, client.session)).map(drop)
     }
 
@@ -167,7 +167,7 @@ impl World {
         if !reads {
             return Ok(count > 0);
         }
-        if self.client(id).courier && self.supply(id)? {
+        if self.client(id).dispatcher && self.supply(id)? {
             return Ok(true);
         }
         let frames = self.with(node, |switch, now| switch.take_frames(now, session))?.flatten();
@@ -187,7 +187,7 @@ impl World {
     fn hear(&mut self, id: usize, frame: Hear) -> Checked {
         match frame {
             Hear::Stored(_) | Hear::AuditedClasses(_) => unreachable!("no class is audited"),
-            Hear::Materialized(_) | Hear::Stopped(_) if self.client(id).courier => {}
+            Hear::Materialized(_) | Hear::Stopped(_) if self.client(id).dispatcher => {}
             Hear::Materialized(frame) => {
                 let named_at = self.history.messages.len();
                 let record = &mut self.history.processes[frame.process as usize];
@@ -273,7 +273,7 @@ impl World {
             self.client(id).stalled = odds < 190;
             return Ok(());
         }
-        if self.client(id).courier && odds > 2 {
+        if self.client(id).dispatcher && odds > 2 {
             return match odds {
                 3..=20 => {
                     self.rescind(id, id);

@@ -2,7 +2,10 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
-use trunkline_proto::v1::{Delivered, Disposition, Failure, Order};
+use trunkline_proto::{
+    peer,
+    v1::{Delivered, Disposition, Failure, Order},
+};
 
 use crate::{Checked, ensure, world::ROWLESS};
 
@@ -13,6 +16,20 @@ pub struct Tally(pub BTreeMap<&'static str, u64>);
 impl Tally {
     pub(crate) fn count(&mut self, what: &'static str) {
         *self.0.entry(what).or_default() += 1;
+    }
+
+    /// Counts the frames by which slots are allocated, at either level.
+    pub(crate) fn count_frame(&mut self, frame: &peer::Frame) {
+        use peer::frame::Kind;
+        match &frame.kind {
+            Some(Kind::Grant(_)) => self.count("grants"),
+            Some(Kind::Returned(_)) => self.count("returns"),
+            Some(Kind::Room(_)) => self.count("notices-of-room"),
+            Some(Kind::Demand(demand)) if demand.unused_grants > 0 => self.count("unused-grants"),
+            Some(Kind::Start(_)) => self.count("level-1-starts"),
+            Some(Kind::NoRoom(_)) => self.count("level-1-refusals"),
+            _ => {}
+        }
     }
 }
 

@@ -6,8 +6,9 @@
 
 mod audit;
 mod client;
-mod courier;
+mod dispatcher;
 mod history;
+mod load;
 mod network;
 mod plant;
 mod stream;
@@ -15,7 +16,11 @@ mod world;
 
 use std::{fmt, panic};
 
-pub use crate::{history::Tally, plant::Plant};
+pub use crate::{
+    history::Tally,
+    load::{Figures, Scenario},
+    plant::Plant,
+};
 
 /// A promise of the switch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -161,8 +161,10 @@ impl World {
         let (node, link) = (own.node, own.link.filter(|_| own.woken && !own.closed));
         own.woken = false;
         let Some(link) = link else { return Ok(false) };
-        let batch =
-            self.with(node, |switch, _| switch.take_batch(link))?.and_then(Result::ok).flatten();
+        let batch = self
+            .with(node, |switch, now| switch.take_batch(now, link))?
+            .and_then(Result::ok)
+            .flatten();
         let Some(batch) = batch else { return Ok(false) };
         let own = &mut self.network.wires[wire].sides[side];
         own.woken = true;
@@ -185,6 +187,9 @@ impl World {
         let mut batch = item.map(Arc::unwrap_or_clone);
         if let (Some(batch), Some(plant)) = (&mut batch, self.plant) {
             plant.on_trunk(batch, &mut self.dice);
+        }
+        for frame in batch.iter().flat_map(|batch| &batch.frames) {
+            self.history.tally.count_frame(frame);
         }
         self.note(|| {
             format!(

@@ -18,8 +18,10 @@ pub enum Plant {
     SwapDeliveries,
     LoseBlock,
     RoomierInbox,
-    /// A free slot is promised to nobody.
+    /// Room in an inbox is promised to nobody.
     LoseTransmit,
+    /// So is a free slot.
+    LoseGrant,
     LoseStart,
     /// Other nodes are not told that a class's last process has gone.
     LoseLastAdvert,
@@ -30,9 +32,10 @@ impl Plant {
         let mut last_transfer = None;
         for frame in &mut batch.frames {
             // Frames are changed in place, since a trunk counts them.
-            match (self, &frame.kind) {
+            match (self, &mut frame.kind) {
                 (Self::LoseTransmit, Some(frame::Kind::Transmit(_)))
-                | (Self::LoseStart, Some(frame::Kind::Start(_))) => frame.kind = None,
+                | (Self::LoseGrant, Some(frame::Kind::Grant(_))) => frame.kind = None,
+                (Self::LoseStart, Some(frame::Kind::Demand(demand))) => demand.starts = 0,
                 (Self::LoseLastAdvert, Some(frame::Kind::Advert(advert)))
                     if advert.processes == 0 && advert.class == crate::world::ROWLESS =>
                 {

@@ -6,7 +6,10 @@ use std::{
 };
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
-use trunkline_proto::v1 as api;
+use trunkline_proto::{
+    level::{FIRST_LEVEL, LEVEL},
+    v1 as api,
+};
 use trunkline_switch::{Amount, Config, Effect, Identity, Limits, Switch};
 
 use crate::{
@@ -27,6 +30,10 @@ pub(crate) const LID: &str = "east";
 pub(crate) struct Dice(Xoshiro256PlusPlus);
 
 impl Dice {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self(Xoshiro256PlusPlus::seed_from_u64(seed))
+    }
+
     pub(crate) fn below(&mut self, bound: usize) -> usize {
         self.0.random_range(0..bound)
     }
@@ -73,6 +80,8 @@ pub(crate) struct World {
     pub(crate) history: History,
     pub(crate) plant: Option<Plant>,
     pub(crate) verbose: bool,
+    /// A node that starts may speak only the first level, as one does that has not been upgraded.
+    is_mixed: bool,
     /// A fault strikes one step in so many.
     fault_odds: usize,
     pub(crate) last_fault_at: Instant,
@@ -82,7 +91,7 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new(seed: u64, plant: Option<Plant>, verbose: bool) -> Self {
-        let mut dice = Dice(Xoshiro256PlusPlus::seed_from_u64(seed));
+        let mut dice = Dice::new(seed);
         let mut amount = |counts: &[usize]| Amount {
             count: dice.pick(counts),
             bytes: dice.pick(&[6 << 10, 32 << 10]),
@@ -98,7 +107,8 @@ impl World {
             inactive_after: Duration::from_secs(5),
             ..Limits::default()
         };
-        let names: Vec<_> = (1..=2 + dice.below(3)).map(|number| format!("n{number}")).collect();
+        let names: Vec<_> =
+            (1..=dice.pick(&[2, 2, 3, 3, 4, 4, 7])).map(|number| format!("n{number}")).collect();
         let class = |name: &str| api::Class { name: name.into(), ..api::Class::default() };
         let mut classes = vec![class(MANUAL)];
         classes.extend(POOLED.map(|name| api::Class {
@@ -131,6 +141,7 @@ impl World {
         let now = Instant::now();
         Self {
             fault_odds: dice.pick(&[usize::MAX, 600, 200, 60]),
+            is_mixed: dice.one_in(4),
             dice,
             born: now,
             last_fault_at: now,
@@ -172,7 +183,7 @@ impl World {
             (1, _) => self.change_tables(),
             (2..=3, _) => self.mend(),
             (4..=9, _) | (_, None) => self.add_client(node),
-            (10, _) => self.add_courier(node),
+            (10, _) => self.add_dispatcher(node),
             (11..=13, _) => self.catch_up(node),
             (14..=23, _) => self.run_launch(node),
             (24..=39, _) => {
@@ -256,7 +267,7 @@ impl World {
         self.now += time;
         for node in 0..self.nodes.len() {
             self.with(node, |switch, now| {
-                if switch.wake_at().is_some_and(|at| at <= now) {
+                if switch.wake_at() <= now {
                     switch.tick(now);
                 }
             })?;
@@ -275,6 +286,7 @@ impl World {
             node: node.name.clone(),
             incarnation: node.incarnation,
             cluster_id: "sim".into(),
+            level: if self.is_mixed && self.dice.one_in(2) { FIRST_LEVEL } else { LEVEL },
             limits,
         };
         node.switch = Some(Switch::new(self.now, config));

@@ -42,7 +42,8 @@ fn every_promise_holds() {
         BAD_GENERIC_NAME MUST_RESYNC ALARM_NOT_ACCEPTED NO_RECEIVE_PENDING TIMEOUT_EXCEEDED \
         DESTINATION_QUEUE_FULL NO_RESOURCES_TO_START DESTINATION_HOST_DIED DUPLICATE_CONNECTION \
         WORKER_FAILED PROCESS_DIED START_FAILED CLASS_DISABLED LID_DISABLED NO_PATH SHUTTING_DOWN \
-        blocks cancellations declines drains hand-overs launches supplies";
+        blocks cancellations declines drains hand-overs launches supplies grants returns \
+        notices-of-room unused-grants level-1-starts level-1-refusals";
     for case in hard_cases.split_whitespace().filter(|_| seeds.end - seeds.start >= USUAL_SEEDS.end)
     {
         assert!(totals.contains_key(case), "no run reached {case}");
@@ -66,6 +67,7 @@ fn each_check_finds_its_planted_fault() {
         (Plant::LoseBlock, Promise::WholeStreams),
         (Plant::RoomierInbox, Promise::Limits),
         (Plant::LoseTransmit, Promise::NoIdleWait),
+        (Plant::LoseGrant, Promise::NoIdleWait),
         (Plant::LoseStart, Promise::Recovery),
         (Plant::LoseLastAdvert, Promise::NothingLeft),
     ] {

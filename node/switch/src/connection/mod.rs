@@ -1,249 +1,234 @@
 //! Connections. Each has two ends, and each end belongs to the switch of its process.
 //!
-//! A switch polices what its own end sends, keeps it until it is acknowledged, and relays it
-//! on the bulk lane. Windows are reserved when an end is made, so relaying never has to wait.
+//! **Promises.** What an end sends arrives whole and in order, or both ends are told of an abort.
+//! That holds across a hand-over too. An end's window is reserved when the end is made, so relaying
+//! never has to wait for memory. A process that breaks a rule is told which, and harms nobody else.
+//!
+//! **Owns.** The ends, the blocks that each has sent and that are not yet acknowledged, and the halves
+//! of rendezvous. An *offer* of a connection is allocated like any message, so the origin carries it.
+//!
+//! **Example.** A process connects to `shell`. [`Connections::offer_end`] makes its end, and the
+//! origin delivers the offer. At the worker's node, [`Connections::accept`] makes the other end, and
+//! answers on the bulk lane, so that no block can overtake the answer. From then on
+//! [`Connections::signal`] checks each block against the window, keeps it, and relays it.
 
+mod end;
 mod hand_over;
 mod meet;
 mod open;
 mod relay;
+#[cfg(test)]
+mod tests;
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    time::Instant,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use rustc_hash::FxHashMap;
 use trunkline_proto::{
-    Headers,
     peer::{self as wire, frame::Kind},
-    v1::{self as api, Delivered, Disposition, Failure, node_frame, signal},
+    v1::{self as api, Delivered, Disposition, Failure, signal},
 };
 
 pub(crate) use self::open::offer_withdrawn;
 use self::{
-    hand_over::Rebinding,
+    end::End,
     meet::{Meeting, Rendezvous},
 };
 use crate::{
-    Lane, Right, SessionId, Switch, check, peer::NodeIx, process::Instance, sorted, timers::Timer,
+    base::{
+        Deadlines, EndId, Instance, Lane, NodeId, Process, Right, SeededMap, SessionId, check,
+        sorted,
+    },
+    context::{Context, Event},
 };
-
-/// An end's number at its node. It is never zero.
-pub(crate) type EndId = u64;
 
 #[derive(Default)]
 pub(crate) struct Connections {
-    pub(crate) ends: FxHashMap<EndId, End>,
-    pub(crate) meetings: BTreeMap<Rendezvous, Meeting>,
-    pub(crate) reserved_bytes: usize,
+    ends: FxHashMap<EndId, End>,
+    last_end: EndId,
+    /// What the clients' own numbers stand for.
+    numbers: SeededMap<Number, EndId>,
+    /// How many ends each process has, if any.
+    counts: FxHashMap<Instance, usize>,
+    meetings: BTreeMap<Rendezvous, Meeting>,
+    /// An end's deadline while it waits for a rendezvous; later, its next check for inactivity.
+    deadlines: Deadlines<EndId>,
 }
 
-pub(crate) struct End {
-    pub(crate) process: Instance,
+#[derive(PartialEq, Eq, Hash)]
+struct Number {
     session: SessionId,
-    /// The client's number for it.
-    id: u64,
-    terms: api::Terms,
-    /// Its process asked for the connection, and so needs the right to call the other's class.
-    dialled: bool,
-    /// What its offer said of a terminal. Each process that takes the other end is told the same.
-    station_headers: Headers,
-    /// The other end and its process's name, once the connection is open.
-    far: Option<(NodeIx, EndId)>,
-    peer: String,
-    /// How it was opened, if by rendezvous.
-    rendezvous: Option<(NodeIx, Rendezvous)>,
-    /// Its deadline while it waits for a rendezvous; later, its next check for inactivity.
-    timer: Option<Instant>,
-    active_at: Instant,
-    unacknowledged: VecDeque<api::Block>,
-    unacknowledged_bytes: usize,
-    /// Whether the message that it is in the middle of sending is qualified.
-    unfinished: Option<bool>,
-    /// Blocks that it was sent and has not acknowledged.
-    owed: u32,
-    /// Of those, the ones from a process that has since handed its end over.
-    owed_to_nobody: u32,
-    outgoing: Direction,
-    incoming: Direction,
-    /// It has asked to be handed over.
-    leaving: bool,
-    /// The other end has.
-    rebinding: Option<Box<Rebinding>>,
+    number: u64,
 }
 
-/// What has been said in one direction.
-#[derive(Default)]
-struct Direction {
-    ended: bool,
-    closed: bool,
-    /// The code of an attention that has not been read.
-    attention: Option<i32>,
-    /// A break that waits for its reset.
-    broken: bool,
+/// An end at any node. Its number is zero to address the node, where the end is not known.
+#[derive(Debug, Clone, Copy, PartialEq)]
+struct Far {
+    node: NodeId,
+    end: EndId,
 }
 
-impl End {
-    /// One line, for the debugger.
-    pub(crate) fn describe(&self) -> String {
-        if self.far.is_none() {
-            return format!("connection {}: not yet open", self.id);
-        }
-        let (terms, out, incoming) = (&self.terms, &self.outgoing, &self.incoming);
-        let states = [
-            (out.ended, ", sent end of data"),
-            (incoming.ended, ", got end of data"),
-            (out.closed, ", closed here"),
-            (incoming.closed, ", closed there"),
-            (out.broken || incoming.broken, ", waits for a reset"),
-            (self.leaving || self.rebinding.is_some(), ", being handed over"),
-        ];
-        format!(
-            "connection {}: with {}, {} of {} blocks and {} of {} bytes unacknowledged, {} blocks unread{}",
-            self.id,
-            self.peer,
-            self.unacknowledged.len(),
-            terms.window_blocks,
-            self.unacknowledged_bytes,
-            terms.window_bytes,
-            self.owed,
-            states.iter().filter_map(|&(holds, text)| holds.then_some(text)).collect::<String>()
-        )
-    }
-}
-
-impl Switch {
-    fn connection_end(&mut self, id: EndId) -> &mut End {
-        self.connections.ends.get_mut(&id).expect("an end is only used while it lasts")
+impl Connections {
+    /// Ends of connections, and halves of rendezvous.
+    pub(crate) fn len(&self) -> usize {
+        self.ends.len() + self.meetings.len()
     }
 
-    pub(crate) fn remove_end(&mut self, id: EndId) -> Option<End> {
-        self.set_end_timer(id, None);
-        let end = self.connections.ends.remove(&id)?;
-        self.connections.reserved_bytes -= end.terms.window_bytes as usize;
-        self.account_mut(end.session).window_bytes -= end.terms.window_bytes as usize;
-        self.sessions[end.session].ends.remove(&end.id);
-        self.process(end.process).connections -= 1;
-        self.recount(end.process);
-        if let Some((_, rendezvous)) = &end.rendezvous {
-            self.change_meeting(rendezvous, |meeting| meeting.near = None);
-        }
-        if let Some(rebinding) = &end.rebinding {
-            self.withdraw(rebinding.op, Disposition::Rescinded, String::new());
-        }
-        Some(end)
+    pub(crate) fn has_ends(&self) -> bool {
+        !self.ends.is_empty()
     }
 
-    fn set_end_timer(&mut self, id: EndId, at: Option<Instant>) {
-        let Some(end) = self.connections.ends.get_mut(&id) else { return };
-        if let Some(set) = std::mem::replace(&mut end.timer, at) {
-            self.timers.clear(set, Timer::End(id));
-        }
-        if let Some(at) = at {
-            self.timers.set(at, Timer::End(id));
-        }
+    pub(crate) fn count_of(&self, process: Instance) -> usize {
+        self.counts.get(&process).copied().unwrap_or(0)
     }
 
-    pub(crate) fn end_timer(&mut self, id: EndId) {
-        let (now, period) = (self.now, self.config.limits.inactive_after);
-        let end = self.connection_end(id);
-        if end.far.is_none() {
-            let message =
-                format!("{} did not open its end in time; allow a longer timeout", end.peer);
-            return self.abort(id, Failure::refused(Disposition::TimeoutExceeded, message));
-        }
-        let inactive = end.active_at + period <= now;
-        if inactive {
-            end.active_at = now;
-        }
-        let next = end.active_at + period;
-        self.set_end_timer(id, Some(next));
-        if inactive {
-            self.signal_near(id, signal::Kind::Inactive(api::Mark {}));
-        }
+    /// The end that a client's own number stands for.
+    pub(crate) fn find(&self, session: SessionId, number: u64) -> Option<EndId> {
+        self.numbers.get(&Number { session, number }).copied()
     }
 
-    /// Sends a signal to the end's own process.
-    fn signal_near(&mut self, id: EndId, kind: signal::Kind) {
-        let end = self.connection_end(id);
-        let (session, signal) = (end.session, api::Signal { connection: end.id, kind: Some(kind) });
-        self.emit(session, node_frame::Kind::Signal(signal));
+    pub(crate) fn owner(&self, end: EndId) -> Option<&Process> {
+        self.ends.get(&end).map(|end| &*end.process)
     }
 
-    /// Sends a signal to an end at any node.
-    fn signal_far(&mut self, from_end: EndId, (node, to_end): (NodeIx, EndId), kind: signal::Kind) {
-        let signal = Some(api::Signal { connection: to_end, kind: Some(kind) });
-        self.tell(node, Lane::Bulk, Kind::Relay(wire::Relay { from_end, signal }));
+    /// One line for each end that a process has, for the debugger.
+    pub(crate) fn describe(&self, process: Instance) -> Vec<String> {
+        let ends = self.select(|end| end.process.instance == process);
+        ends.iter().map(|id| self.ends[id].to_string()).collect()
+    }
+
+    fn end(&mut self, id: EndId) -> &mut End {
+        self.ends.get_mut(&id).expect("an end is only used while it lasts")
+    }
+
+    fn select(&self, test: impl Fn(&End) -> bool) -> Vec<EndId> {
+        sorted(self.ends.iter().filter(|(_, end)| test(end)).map(|(&id, _)| id))
+    }
+
+    /// Removes an end, and tells nobody.
+    pub(crate) fn remove(&mut self, id: EndId, cx: &mut Context) {
+        let Some(end) = self.ends.remove(&id) else { return };
+        let process = &end.process;
+        self.deadlines.clear(id);
+        self.numbers.remove(&Number { session: process.session, number: end.number });
+        cx.budget.release_window(process.account, end.terms.window_bytes);
+        match self.count_of(process.instance) {
+            1 => self.counts.remove(&process.instance),
+            count => self.counts.insert(process.instance, count - 1),
+        };
+        if process.launch.is_some() {
+            cx.out.event(Event::Activity(process.clone()));
+        }
+        if let Some(half) = &end.half {
+            self.change_meeting(&half.rendezvous, |meeting| meeting.near = None);
+        }
+        if end.rebinding.is_some() {
+            cx.out.event(Event::HandOverCancelled(id));
+        }
     }
 
     /// Removes an end, and tells the other.
-    fn abort_far(&mut self, id: EndId, failure: Failure) {
-        let Some(end) = self.remove_end(id) else { return };
+    fn abort_far(&mut self, id: EndId, failure: Failure, cx: &mut Context) {
+        let end = self.end(id);
         // The other half of a rendezvous may not have become an end, so it is named by this one.
-        let far = end.rendezvous.map(|(node, _)| (node, 0)).or(end.far);
+        let far = end.half.as_ref().map(|half| Far { node: half.node, end: 0 }).or(end.far);
+        self.remove(id, cx);
         if let Some(far) = far {
-            self.signal_far(id, far, signal::Kind::Abort(failure));
+            signal_far(id, far, signal::Kind::Abort(failure), cx);
         }
     }
 
     /// Removes an end, and tells its process and the other end.
-    fn abort(&mut self, id: EndId, failure: Failure) {
-        let Some(end) = self.connections.ends.get(&id) else { return };
-        if end.far.is_some() {
-            self.signal_near(id, signal::Kind::Abort(failure.clone()));
-        } else {
-            self.emit_failed(end.session, end.id, failure.clone());
+    fn abort(&mut self, id: EndId, failure: Failure, cx: &mut Context) {
+        let Some(end) = self.ends.get(&id) else { return };
+        match end.far {
+            Some(_) => end.signal_near(signal::Kind::Abort(failure.clone()), cx),
+            None => cx.out.tell_failed(&end.process, end.number, failure.clone()),
         }
-        self.abort_far(id, aborted(failure.message));
+        self.abort_far(id, aborted(failure.message), cx);
     }
 
-    fn select_ends(&self, test: impl Fn(&End) -> bool) -> Vec<EndId> {
-        sorted(self.connections.ends.iter().filter(|(_, end)| test(end)).map(|(&id, _)| id))
-    }
-
-    /// Processes, given in order, are leaving.
-    pub(crate) fn abort_connections_of(&mut self, instances: &[Instance]) {
-        if instances.iter().any(|instance| self.processes[instance].connections > 0) {
-            for id in self.select_ends(|end| instances.binary_search(&end.process).is_ok()) {
-                let process = self.connection_end(id).process;
-                let name = self.process(process).name.clone();
-                self.abort(id, aborted(format!("{name} went away without closing the connection")));
+    /// Aborts the connections of processes that are leaving, given in order.
+    pub(crate) fn detach(&mut self, leaving: &[Arc<Process>], cx: &mut Context) {
+        let find = |instance| leaving.binary_search_by_key(&instance, |it| it.instance);
+        if leaving.iter().any(|process| self.count_of(process.instance) > 0) {
+            for id in self.select(|end| find(end.process.instance).is_ok()) {
+                let name = &self.ends[&id].process.name;
+                self.abort(
+                    id,
+                    aborted(format!("{name} went away without closing the connection")),
+                    cx,
+                );
             }
         }
-        for &instance in instances {
-            self.refuse_meetings_with(instance);
-        }
+        leaving.iter().for_each(|process| self.refuse_meetings_with(process, cx));
     }
 
-    pub(crate) fn abort_forbidden_connections(&mut self) {
-        for id in self.select_ends(|end| end.dialled) {
-            let Some(end) = self.connections.ends.get(&id) else { continue };
+    /// Aborts the connections that were opened under a right that has been taken away.
+    pub(crate) fn abort_forbidden(&mut self, cx: &mut Context) {
+        for id in self.select(|end| end.is_caller) {
+            let end = &self.ends[&id];
             // An offer that nobody has accepted has no peer yet, and is withdrawn as a send.
             if let Some((class, _)) = end.peer.split_once('@')
-                && let Err(failure) = check(&self.account(end.session).user, Right::Call(class))
+                && let Err(failure) = check(cx.budget.user(end.process.account), Right::Call(class))
             {
                 let delivered = if end.far.is_some() { Delivered::Unknown } else { Delivered::No };
-                self.abort(id, Failure::new(Disposition::NotPermitted, delivered, failure.message));
+                self.abort(
+                    id,
+                    Failure::new(Disposition::NotPermitted, delivered, failure.message),
+                    cx,
+                );
             }
         }
     }
 
-    pub(crate) fn abort_connections_to(&mut self, node: NodeIx) {
-        let leads_there = |end: &End| {
-            end.far.map(|(node, _)| node).or(end.rendezvous.as_ref().map(|(node, _)| *node))
-                == Some(node)
-        };
-        for id in self.select_ends(leads_there) {
-            let name = &self.peers[node].name;
-            let message = format!("{name} restarted or fell silent; connect again");
+    pub(crate) fn on_trunk_ended(&mut self, node: NodeId, cx: &mut Context) {
+        let far_node =
+            |end: &End| end.far.map(|far| far.node).or(end.half.as_ref().map(|half| half.node));
+        for id in self.select(|end| far_node(end) == Some(node)) {
+            let message =
+                format!("{} restarted or fell silent; connect again", cx.catalog.node(node).name);
             self.abort(
                 id,
                 Failure::new(Disposition::DestinationHostDied, Delivered::Unknown, message),
+                cx,
             );
         }
-        self.forget_meetings(|far_node, _| far_node == node);
+        self.forget_far_halves(|far| far.node == node);
     }
+
+    pub(crate) fn wake_at(&self) -> Option<Instant> {
+        self.deadlines.first()
+    }
+
+    pub(crate) fn timers(&self) -> usize {
+        self.deadlines.len()
+    }
+
+    /// Acts on one deadline that has passed, and says whether there was one.
+    pub(crate) fn tick(&mut self, cx: &mut Context) -> bool {
+        let Some(id) = self.deadlines.pop_due(cx.now) else { return false };
+        let period = cx.budget.limits().inactive_after;
+        let end = self.end(id);
+        if end.far.is_none() {
+            let message =
+                format!("{} did not open its end in time; allow a longer timeout", end.peer);
+            self.abort(id, Failure::refused(Disposition::TimeoutExceeded, message), cx);
+            return true;
+        }
+        if end.active_at + period <= cx.now {
+            end.active_at = cx.now;
+            end.signal_near(signal::Kind::Inactive(api::Mark {}), cx);
+        }
+        let next_check = end.active_at + period;
+        self.deadlines.set(id, next_check);
+        true
+    }
+}
+
+/// Sends a signal to an end at any node.
+fn signal_far(from_end: EndId, to: Far, kind: signal::Kind, cx: &mut Context) {
+    let signal = Some(api::Signal { connection: to.end, kind: Some(kind) });
+    cx.out.send_on(Lane::Bulk, to.node, Kind::Relay(wire::Relay { from_end, signal }));
 }
 
 fn aborted(message: impl Into<String>) -> Failure {

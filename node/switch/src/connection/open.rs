@@ -1,19 +1,26 @@
-//! Making ends, and opening a connection by an offer, which is allocated like a message.
+//! Making ends, and opening a connection by an offer.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use trunkline_proto::{
     Headers,
+    name::STATION_HEADERS,
     peer::{self as wire, frame::Kind},
     v1::{self as api, ConnectionType, Disposition, Failure, node_frame, signal},
 };
 
-use super::{Direction, End, EndId};
-use crate::{Lane, Switch, destination::OpKey, origin::Purpose, peer::NodeIx, process::Instance};
+use super::{Connections, End, Far, Number, signal_far};
+use crate::{
+    base::{EndId, Lane, NodeId, Offer, Process},
+    context::{Context, Event},
+};
 
 const LARGEST_WINDOW: usize = 1 << 20;
 const SMALLEST_WINDOW: usize = 16 << 10;
 const WINDOW_BLOCKS: u32 = 256;
+
+/// More than a gateway's headers ever hold. An end keeps no longer one, since they take memory.
+const STATION_HEADER_BYTES: usize = 256;
 
 /// The type that pairs with another.
 pub(super) fn partner(kind: ConnectionType) -> ConnectionType {
@@ -31,18 +38,20 @@ pub(crate) fn offer_withdrawn() -> Failure {
 }
 
 /// What was asked for, within what may be had. Zero asks for the most.
-fn granted(asked: u32, most: u32) -> u32 {
+fn within(asked: u32, most: u32) -> u32 {
     if asked == 0 { most } else { asked.min(most) }
 }
 
-impl Switch {
-    /// Makes an end that is not yet open, on terms of its process's asking.
+impl Connections {
+    /// Makes an end that is not yet open, on the terms that its process asks for.
     pub(crate) fn offer_end(
         &mut self,
-        process: Instance,
-        id: u64,
+        process: &Arc<Process>,
+        number: u64,
         asked: &api::Terms,
-    ) -> Result<EndId, Failure> {
+        headers: &Headers,
+        cx: &mut Context,
+    ) -> Result<wire::Endpoint, Failure> {
         if asked.byte_size > 255 {
             let message =
                 format!("a byte size of {} is not possible; use 1 to 255", asked.byte_size);
@@ -51,136 +60,119 @@ impl Switch {
         let terms = api::Terms {
             r#type: asked.r#type().into(),
             byte_size: if asked.byte_size == 0 { 8 } else { asked.byte_size },
-            window_blocks: granted(asked.window_blocks, WINDOW_BLOCKS),
-            window_bytes: granted(asked.window_bytes, self.fair_window()),
+            window_blocks: within(asked.window_blocks, WINDOW_BLOCKS),
+            window_bytes: within(asked.window_bytes, self.fair_window(cx)),
             handed_over_by: String::new(),
         };
-        self.new_end(process, id, terms).inspect(|&end| self.connection_end(end).dialled = true)
+        let id = self.new_end(process, number, terms, cx)?;
+        let end = self.end(id);
+        end.is_caller = true;
+        for (key, value) in STATION_HEADERS.iter().filter_map(|key| headers.get_key_value(*key)) {
+            if value.len() <= STATION_HEADER_BYTES {
+                end.station_headers.insert(key.clone(), value.clone());
+            }
+        }
+        Ok(self.endpoint(id))
     }
 
     /// Windows shrink as connections multiply, so that thousands fit where a few are fast.
-    fn fair_window(&self) -> u32 {
-        let share = self.config.limits.window_bytes() / (8 * self.connections.ends.len().max(1));
+    fn fair_window(&self, cx: &Context) -> u32 {
+        let share = cx.budget.limits().window_bytes() / (8 * self.ends.len().max(1));
         share.clamp(SMALLEST_WINDOW, LARGEST_WINDOW) as u32
     }
 
     fn new_end(
         &mut self,
-        instance: Instance,
-        id: u64,
+        process: &Arc<Process>,
+        number: u64,
         terms: api::Terms,
+        cx: &mut Context,
     ) -> Result<EndId, Failure> {
-        let (limits, process) = (&self.config.limits, &self.processes[&instance]);
-        let reserved = self.connections.reserved_bytes + terms.window_bytes as usize;
-        let full = |message| Err(Failure::refused(Disposition::NoResourcesForConn, message));
-        if process.connections >= limits.connections {
-            let (name, limit) = (&process.name, limits.connections);
-            return full(format!(
-                "{name} has {limit} connections; close some, or raise --max-connections"
-            ));
+        let limit = cx.budget.limits().connections;
+        if self.count_of(process.instance) >= limit {
+            let cure = "close some, or raise --max-connections";
+            let message = format!("{} has {limit} connections; {cure}", process.name);
+            return Err(Failure::refused(Disposition::NoResourcesForConn, message));
         }
-        let session = process.session;
-        let by_user = self.account(session).window_bytes + terms.window_bytes as usize;
-        let refusal = (Disposition::NoResourcesForConn, "connections", "--memory");
-        self.check_limit(session, (by_user, reserved), limits.window_bytes(), refusal)?;
-        let end = End {
-            process: instance,
-            session,
-            id,
-            terms,
-            dialled: false,
-            station_headers: Headers::new(),
-            far: None,
-            peer: String::new(),
-            rendezvous: None,
-            timer: None,
-            active_at: self.now,
-            unacknowledged: VecDeque::new(),
-            unacknowledged_bytes: 0,
-            unfinished: None,
-            owed: 0,
-            owed_to_nobody: 0,
-            outgoing: Direction::default(),
-            incoming: Direction::default(),
-            leaving: false,
-            rebinding: None,
-        };
-        let end_id = self.next_serial();
-        self.connections.reserved_bytes = reserved;
-        self.account_mut(session).window_bytes = by_user;
-        self.connections.ends.insert(end_id, end);
-        self.sessions[session].ends.insert(id, end_id);
-        self.process(instance).connections += 1;
-        Ok(end_id)
+        cx.budget.reserve_window(process.account, terms.window_bytes)?;
+        self.last_end += 1;
+        self.ends.insert(self.last_end, End::new(process.clone(), number, terms, cx.now));
+        self.numbers.insert(Number { session: process.session, number }, self.last_end);
+        *self.counts.entry(process.instance).or_default() += 1;
+        if process.launch.is_some() {
+            cx.out.event(Event::Activity(process.clone()));
+        }
+        Ok(self.last_end)
     }
 
     /// An end, as the other node is told of it.
-    pub(crate) fn joint(&self, id: EndId) -> wire::Joint {
-        let end = &self.connections.ends[&id];
+    pub(super) fn endpoint(&self, id: EndId) -> wire::Endpoint {
+        let end = &self.ends[&id];
         let handed_over_by = if end.far.is_some() { end.peer.clone() } else { String::new() };
-        wire::Joint { end: id, terms: Some(api::Terms { handed_over_by, ..end.terms.clone() }) }
+        wire::Endpoint { end: id, terms: Some(api::Terms { handed_over_by, ..end.terms.clone() }) }
     }
 
     /// Opens an end, with the smaller of the two ends' windows.
-    pub(super) fn open_end(&mut self, id: EndId, node: NodeIx, peer: String, far: &wire::Joint) {
-        let (now, theirs) = (self.now, far.terms.clone().unwrap_or_default());
-        let end = self.connection_end(id);
+    pub(super) fn open(
+        &mut self,
+        id: EndId,
+        node: NodeId,
+        peer: String,
+        far: &wire::Endpoint,
+        cx: &mut Context,
+    ) {
+        let theirs = far.terms.clone().unwrap_or_default();
+        let end = self.end(id);
         let reserved = end.terms.window_bytes;
-        end.terms.window_bytes = granted(theirs.window_bytes, reserved);
-        end.terms.window_blocks = granted(theirs.window_blocks, end.terms.window_blocks);
-        (end.far, end.peer, end.active_at) = (Some((node, far.end)), peer.clone(), now);
-        let (session, freed) = (end.session, reserved - end.terms.window_bytes);
-        let opened = api::Opened { id: end.id, peer, terms: Some(end.terms.clone()) };
-        self.connections.reserved_bytes -= freed as usize;
-        self.account_mut(session).window_bytes -= freed as usize;
-        self.set_end_timer(id, Some(now + self.config.limits.inactive_after));
-        self.emit(session, node_frame::Kind::Opened(opened.into()));
+        end.terms.window_bytes = within(theirs.window_bytes, reserved);
+        end.terms.window_blocks = within(theirs.window_blocks, end.terms.window_blocks);
+        end.far = Some(Far { node, end: far.end });
+        end.peer.clone_from(&peer);
+        end.active_at = cx.now;
+        cx.budget.release_window(end.process.account, reserved - end.terms.window_bytes);
+        let opened = api::Opened { id: end.number, peer, terms: Some(end.terms.clone()) };
+        cx.out.tell(&end.process, node_frame::Kind::Opened(opened.into()));
+        self.deadlines.set(id, cx.now + cx.budget.limits().inactive_after);
     }
 
-    /// A process accepts an offer, as its connection number `id`.
-    pub(crate) fn accept_offer(
-        &mut self,
-        instance: Instance,
-        id: u64,
-        op: Option<OpKey>,
-        (from, joint): (String, wire::Joint),
-    ) {
-        let session = self.process(instance).session;
-        let Some((node, op)) = op else { return self.emit_failed(session, id, offer_withdrawn()) };
-        let mut terms = joint.terms.clone().unwrap_or_default();
+    /// A process accepts an offer, and gives its end this number.
+    pub(crate) fn accept(&mut self, offer: Offer, number: u64, cx: &mut Context) {
+        let Offer { to: process, key, from, endpoint } = offer;
+        let mut terms = endpoint.terms.clone().unwrap_or_default();
         terms.set_type(partner(terms.r#type()));
         // The end that stays in a hand-over is already using its window.
         if terms.handed_over_by.is_empty() {
-            terms.window_bytes = granted(terms.window_bytes, self.fair_window());
+            terms.window_bytes = within(terms.window_bytes, self.fair_window(cx));
         }
-        match self.new_end(instance, id, terms) {
-            Ok(end) => {
-                let accepted = Some(self.joint(end).into());
-                self.open_end(end, node, from, &joint);
-                let by = self.process(instance).name.to_string();
-                // On the lane of the signals, so that none of them can overtake it.
-                let done = wire::Done { op, by, accepted, ..wire::Done::default() };
-                self.tell(node, Lane::Bulk, Kind::Done(done));
+        match self.new_end(&process, number, terms, cx) {
+            Ok(id) => {
+                let accepted = Some(self.endpoint(id).into());
+                self.open(id, key.origin, from, &endpoint, cx);
+                let by = process.name.to_string();
+                let done = wire::Done { op: key.op, by, accepted, ..wire::Done::default() };
+                cx.out.send_on(Lane::Bulk, key.origin, Kind::Done(done));
             }
             Err(failure) => {
-                self.emit_failed(session, id, failure.clone());
-                self.tell_undone(node, Lane::Messages, op, failure);
+                cx.out.tell_failed(&process, number, failure.clone());
+                cx.out.send_failed(Lane::Messages, key, failure);
             }
         }
     }
 
-    /// An offer was accepted; `purpose` is None if its op had ended meanwhile.
+    /// The process `by` has accepted the offer of an end. There is none if it was withdrawn meanwhile.
     pub(crate) fn on_accepted(
         &mut self,
-        node: NodeIx,
-        purpose: Option<Purpose>,
+        id: Option<EndId>,
+        node: NodeId,
         by: String,
-        far: &wire::Joint,
+        endpoint: &wire::Endpoint,
+        cx: &mut Context,
     ) {
-        match purpose {
-            Some(Purpose::Connect(end)) => self.open_end(end, node, by, far),
-            Some(Purpose::HandOver(end)) => self.rebind(end, (node, far.end), by),
-            _ => self.signal_far(0, (node, far.end), signal::Kind::Abort(offer_withdrawn())),
+        let far = Far { node, end: endpoint.end };
+        match id.and_then(|id| Some((id, self.ends.get(&id)?.far))) {
+            Some((id, None)) => self.open(id, node, by, endpoint, cx),
+            Some((id, Some(_))) => self.rebind(id, far, by, cx),
+            None => signal_far(0, far, signal::Kind::Abort(offer_withdrawn()), cx),
         }
     }
 }
