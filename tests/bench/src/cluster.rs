@@ -33,6 +33,8 @@ const ROUTES_PER_PEER: usize = 4;
 pub(crate) struct Cluster {
     servers: Vec<Child>,
     addresses: Vec<String>,
+    /// What stands between the servers, if anything.
+    links: Vec<Child>,
     // Last, so that it is removed after the servers have ended.
     dir: TempDir,
 }
@@ -40,7 +42,7 @@ pub(crate) struct Cluster {
 impl Cluster {
     fn empty() -> Result<Self> {
         let dir = TempDir::with_prefix("trunkline-bench-")?;
-        let cluster = Self { servers: Vec::new(), addresses: Vec::new(), dir };
+        let cluster = Self { servers: Vec::new(), addresses: Vec::new(), links: Vec::new(), dir };
         fs::write(cluster.key(), ClusterKey::generate()?)?;
         Ok(cluster)
     }
@@ -51,12 +53,32 @@ impl Cluster {
         size: usize,
         flags: &[&str],
     ) -> Result<Self> {
+        Self::linked(settings, size, flags, None).await
+    }
+
+    /// The same, with this round trip between any two nodes.
+    pub(crate) async fn distant(
+        settings: &Settings,
+        size: usize,
+        round_trip: Duration,
+    ) -> Result<Self> {
+        Self::linked(settings, size, &[], Some(round_trip)).await
+    }
+
+    async fn linked(
+        settings: &Settings,
+        size: usize,
+        flags: &[&str],
+        round_trip: Option<Duration>,
+    ) -> Result<Self> {
         let mut cluster = Self::empty()?;
         let mut membership = "--bootstrap".to_owned();
         for index in 0..size {
             let name = format!("n{}", index + 1);
             let mut args = vec!["node", "--name", &name, "--data", &name, "--key", "key"];
-            args.extend(["--listen", ANY_PORT, "--http", ANY_PORT, "--nad", ANY_PORT, &membership]);
+            args.extend(["--listen", ANY_PORT, "--http", ANY_PORT, &membership]);
+            let nad_flags = cluster.nad_flags(round_trip).await?;
+            args.extend(nad_flags.iter().map(String::as_str));
             cluster.start(settings.trunkline()?, &[&args, flags].concat())?;
             let ready = cluster.servers[index].line(PATIENCE).await;
             let ready = ready.with_context(|| cluster.trouble(index))?;
@@ -76,6 +98,16 @@ impl Cluster {
         });
         linked.await.context("the nodes did not all find each other")?;
         Ok(cluster)
+    }
+
+    /// How a new node listens for the others: directly, or behind a proxy that delays them.
+    async fn nad_flags(&mut self, round_trip: Option<Duration>) -> Result<Vec<String>> {
+        let Some(round_trip) = round_trip else { return Ok(vec![format!("--nad={ANY_PORT}")]) };
+        let nad = free_addresses(1)?.remove(0);
+        let (link, address) =
+            Child::ready(&Role::Delay { to: nad.clone(), delay: round_trip / 2 }).await?;
+        self.links.push(link);
+        Ok(vec![format!("--nad={nad}"), format!("--advertise={address}")])
     }
 
     /// Three servers with default settings, but for those of JetStream, if that is wanted.

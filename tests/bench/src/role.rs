@@ -55,6 +55,11 @@ pub(crate) enum Role {
     Relay {
         to: String,
     },
+    /// Passes connections on, and holds all their bytes back for so long each way.
+    Delay {
+        to: String,
+        delay: Duration,
+    },
     Sink {
         path: Path,
     },
@@ -130,6 +135,7 @@ impl Role {
                 say(serde_json::to_string(&stream::source(path, length).await?)?)
             }
             Self::Relay { to } => stream::relay(to).await,
+            Self::Delay { to, delay } => stream::delay(to, delay).await,
             Self::Sink { path } => stream::sink(path).await,
             Self::Native => {
                 let client = Options::from_env()?.reconnect(false).connect().await?;

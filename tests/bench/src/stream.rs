@@ -6,12 +6,20 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy_bidirectional_with_sizes},
-    net::{TcpListener, TcpStream},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{OwnedReadHalf, OwnedWriteHalf},
+    },
+    sync::mpsc,
+    task::JoinSet,
 };
 
-use crate::{cluster::ANY_PORT, load::Outcome, role, system::Access};
+use crate::{arrivals::sleep_until, cluster::ANY_PORT, load::Outcome, role, system::Access};
 
 const CHUNK: usize = 64 << 10;
+
+/// More than any window lets a node have on its way.
+const CHUNKS_IN_FLIGHT: usize = 4096;
 
 /// Where a stream goes.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -65,6 +73,41 @@ pub(crate) async fn relay(to: String) -> Result<()> {
         let (mut near, mut far) = (accept(&listener).await?, dial(&to).await?);
         copy_bidirectional_with_sizes(&mut near, &mut far, CHUNK, CHUNK).await?;
     }
+}
+
+/// Stands for a long link, with no limit on its rate. Its first line is its address.
+pub(crate) async fn delay(to: String, delay: Duration) -> Result<()> {
+    let listener = listen(ANY_PORT).await?;
+    let mut connections = JoinSet::new();
+    loop {
+        let near = accept(&listener).await?;
+        // The node behind it may not be listening yet, and its peers then dial again.
+        let Ok(far) = dial(&to).await else { continue };
+        let (from_near, to_near) = near.into_split();
+        let (from_far, to_far) = far.into_split();
+        connections.spawn(copy_late(from_near, to_far, delay));
+        connections.spawn(copy_late(from_far, to_near, delay));
+        while connections.try_join_next().is_some() {}
+    }
+}
+
+async fn copy_late(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, delay: Duration) {
+    let (sender, mut receiver) = mpsc::channel(CHUNKS_IN_FLIGHT);
+    let read = async move {
+        let mut buffer = vec![0; CHUNK];
+        while let Ok(length @ 1..) = from.read(&mut buffer).await
+            && sender.send((Instant::now() + delay, buffer[..length].to_vec())).await.is_ok()
+        {
+        }
+    };
+    let write = async move {
+        while let Some((due, chunk)) = receiver.recv().await {
+            sleep_until(due).await;
+            to.write_all(&chunk).await.ok()?;
+        }
+        Some(())
+    };
+    tokio::join!(read, write);
 }
 
 async fn listen(address: &str) -> Result<TcpListener> {

@@ -24,6 +24,8 @@ pub(crate) const BUSY: Shape = Shape::Calls { in_flight: 256, size: SMALL };
 pub(crate) struct Sample {
     pub(crate) per_second: f64,
     pub(crate) cpu_micros_each: f64,
+    /// What the slowest caller got done, against the fastest.
+    pub(crate) least_to_most: f64,
     /// In seconds; NaN where calls were not timed.
     pub(crate) p50: f64,
     pub(crate) p99: f64,
@@ -70,6 +72,28 @@ impl<'a> Trial<'a> {
             Shape::OneWay => Work::Count(Tally::default()),
             Shape::Uneven { .. } => Work::Sleep,
         };
+        Self::working(cluster, kind, shape, nodes, service, work).await
+    }
+
+    /// Starts a Trunkline worker with one slot at each of `nodes`.
+    pub(crate) async fn pool(
+        cluster: &'a Cluster,
+        shape: Shape,
+        nodes: &[usize],
+        work: Work,
+    ) -> Result<Self> {
+        let service = Service { name: fresh_name(), classes: 1, processes: 1, slots: 1 };
+        Self::working(cluster, Kind::Trunkline, shape, nodes, service, work).await
+    }
+
+    async fn working(
+        cluster: &'a Cluster,
+        kind: Kind,
+        shape: Shape,
+        nodes: &[usize],
+        service: Service,
+        work: Work,
+    ) -> Result<Self> {
         let mut workers = Vec::new();
         for &node in nodes {
             let (access, service) = (cluster.access(node), service.clone());
@@ -85,20 +109,25 @@ impl<'a> Trial<'a> {
         entries: &[usize],
         length: Duration,
     ) -> Result<Sample> {
+        measure(self.cluster, &vec![self.caller(entries, length); callers], length).await
+    }
+
+    /// Runs one caller at each of `entries`, each with the whole load.
+    pub(crate) async fn run_apart(&self, entries: &[usize], length: Duration) -> Result<Sample> {
+        let callers: Vec<_> = entries.iter().map(|&node| self.caller(&[node], length)).collect();
+        measure(self.cluster, &callers, length).await
+    }
+
+    fn caller(&self, entries: &[usize], length: Duration) -> Role {
         let entries = entries.iter().map(|&node| self.cluster.access(node)).collect();
         let load = Load { entries, service: self.service.clone(), shape: self.shape, length };
-        measure(self.cluster, &Role::Caller { kind: self.kind, load }, callers, length).await
+        Role::Caller { kind: self.kind, load }
     }
 }
 
-/// Starts so many children in a role that makes load, and lets them all measure at once.
-pub(crate) async fn measure(
-    cluster: &Cluster,
-    role: &Role,
-    copies: usize,
-    length: Duration,
-) -> Result<Sample> {
-    let children = (0..copies).map(|_| Child::spawn(&mut role.command()?));
+/// Starts a child in each of these roles that make load, and lets them all measure at once.
+pub(crate) async fn measure(cluster: &Cluster, roles: &[Role], length: Duration) -> Result<Sample> {
+    let children = roles.iter().map(|role| Child::spawn(&mut role.command()?));
     let mut children = children.collect::<Result<Vec<_>>>()?;
     let within = length + PATIENCE;
     try_join_all(children.iter_mut().map(|child| child.line(within))).await?;
@@ -113,7 +142,15 @@ pub(crate) async fn measure(
     let count = outcomes.iter().map(|outcome| outcome.count).sum::<u64>() as f64;
     let seconds = outcomes.iter().map(|outcome| outcome.seconds).fold(0.0, f64::max);
     let (p50, p99) = outcomes[0].latency.unwrap_or((f64::NAN, f64::NAN));
-    Ok(Sample { per_second: count / seconds, cpu_micros_each: 1e6 * cpu_seconds / count, p50, p99 })
+    let counts = outcomes.iter().map(|outcome| outcome.count as f64);
+    let least_to_most = counts.clone().fold(f64::MAX, f64::min) / counts.fold(0.0, f64::max);
+    Ok(Sample {
+        per_second: count / seconds,
+        cpu_micros_each: 1e6 * cpu_seconds / count,
+        least_to_most,
+        p50,
+        p99,
+    })
 }
 
 /// Runs every contender once in each round, a different one first, and gives the results of each.

@@ -51,6 +51,8 @@ pub(crate) enum Work {
     Echo,
     /// Echoes after the time that the body asks for.
     Sleep,
+    /// Echoes after this time.
+    Fixed(Duration),
     /// Counts messages, and answers an empty one with the count.
     Count(Tally),
 }
@@ -62,6 +64,10 @@ impl Work {
             Self::Sleep => {
                 let micros = number(&body, SMALL).unwrap_or(0) & u64::from(u32::MAX);
                 sleep_until(Instant::now() + Duration::from_micros(micros)).await;
+                body
+            }
+            Self::Fixed(time) => {
+                sleep_until(Instant::now() + *time).await;
                 body
             }
             Self::Count(tally) if body.is_empty() => tally.to_bytes(),

@@ -24,13 +24,13 @@ use crate::{
 const IDLE_LENGTHS: u32 = 8;
 
 /// The runs of two cases.
-struct Pair {
+pub(super) struct Pair {
     names: [String; 2],
     samples: Vec<Vec<Sample>>,
 }
 
 impl Pair {
-    async fn run(
+    pub(super) async fn run(
         settings: &Settings,
         names: [String; 2],
         run: impl AsyncFn(usize) -> Result<Sample>,
@@ -45,7 +45,12 @@ impl Pair {
     }
 
     /// Its result is the second case over the first.
-    fn line(&self, key: String, measure: &'static str, value: fn(&Sample) -> f64) -> Line {
+    pub(super) fn line(
+        &self,
+        key: String,
+        measure: &'static str,
+        value: fn(&Sample) -> f64,
+    ) -> Line {
         let values = [0, 1].map(|case| self.samples[case].iter().map(value).collect::<Vec<_>>());
         let figures = [0, 1].map(|case| (self.names[case].clone(), Figure::of(&values[case])));
         let result = Some(Figure::ratio(&values[1], &values[0]));
@@ -182,7 +187,7 @@ pub(super) async fn connection(settings: &Settings) -> Result<Vec<Line>> {
     let (paths, length) = ([Path::Tcp(to), switched(0)], settings.length());
     let run = async |case: usize| {
         let source = Role::Source { path: paths[case].clone(), length };
-        trial::measure(&cluster, &source, 1, length).await
+        trial::measure(&cluster, &[source], length).await
     };
     let pair = Pair::run(settings, ["TCP relays".into(), "connection".into()], run).await?;
     let line = pair.line("connection".into(), "MB/s; ratio", |sample| sample.per_second / 1e6);

@@ -4,6 +4,7 @@ mod audited;
 mod compare;
 mod files;
 mod growth;
+mod pool;
 mod python;
 mod start;
 
@@ -46,6 +47,12 @@ pub(crate) enum Key {
     AuditedBacklog,
     /// A put of 1 GiB beside a plain TCP copy, with small calls on the same trunk
     FilePut,
+    /// The servers' CPU time a call, with 18 one-slot workers on one node and on nine
+    PoolNodes,
+    /// Calls a second to one-slot workers on other nodes, with no delay and a 70 ms round trip
+    PoolDistance,
+    /// How evenly callers on three nodes share a full pool
+    PoolFairness,
     /// 1,000 and 10,000 processes of the class that is called
     Processes,
     /// 1,000 and 10,000 classes, called in turn
@@ -110,6 +117,9 @@ async fn alone(settings: &Settings, key: Key) -> Result<Vec<Line>> {
         Key::AuditedFailover => audited::failover(settings).await,
         Key::AuditedBacklog => audited::backlog(settings).await,
         Key::FilePut => files::put(settings).await,
+        Key::PoolNodes => pool::nodes(settings).await,
+        Key::PoolDistance => pool::distance(settings).await,
+        Key::PoolFairness => pool::fairness(settings).await,
         Key::Connection => growth::connection(settings).await,
         Key::Start => start::measure(settings).await,
         Key::Threads => growth::threads(settings).await,
