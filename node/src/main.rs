@@ -1,28 +1,24 @@
 //! The `trunkline` command.
+//!
+//! The folders are layers, and each imports only from the rows above its own:
+//!
+//! | Module | Owns |
+//! |---|---|
+//! | `base` | Settings, keys and TLS, logs and spans |
+//! | `driver` | The switch's lock and clock, and the commands that it starts |
+//! | `state` | `Node`: what every service of a running node shares |
+//! | `access` | Listeners, credentials, and the guard that every request passes |
+//! | `bridges` | The switch's trunks, its journal, and the built-in classes |
+//! | `api` | The gRPC and HTTP services, the console, metrics and terminals |
+//! | `commands` | `node`, `dev`, `demo` and `recover` |
 
 mod access;
-mod attach;
-mod console;
-mod drain;
-mod grpc;
-mod http;
-mod hub;
-mod inspect;
-mod journal;
-mod launcher;
-mod listener;
-mod local;
-mod node;
-mod recover;
-mod run;
-mod security;
-mod services;
-mod settings;
-mod systemd;
-mod telemetry;
-mod terminals;
-mod trunks;
-mod unknown_fields;
+mod api;
+mod base;
+mod bridges;
+mod commands;
+mod driver;
+mod state;
 
 use std::{io::Write, process::ExitCode};
 
@@ -30,6 +26,11 @@ use anyhow::Context;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use tokio::runtime;
 use trunkline_key::ClusterKey;
+
+use crate::{
+    base::settings,
+    commands::{local, recover, run},
+};
 
 /// A node allocates and frees several small things for each message, and large buffers for each
 /// batch, which the system's allocator hands back to the kernel and then faults in again.

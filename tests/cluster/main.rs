@@ -32,6 +32,7 @@ mod http;
 mod jobs;
 mod journal;
 mod launcher;
+mod layers;
 mod levels;
 mod limits;
 mod lists;

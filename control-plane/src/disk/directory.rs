@@ -21,7 +21,7 @@ use prost::Message;
 use trunkline_proto::level::FIRST_LEVEL;
 
 use super::{known, sealed};
-use crate::Error;
+use crate::base::Error;
 
 const STAMP: &str = "identity";
 const SPARE: &str = "identity.spare";

@@ -3,7 +3,7 @@
 use bytes::Buf;
 use prost::Message;
 
-use crate::Error;
+use crate::base::Error;
 
 /// Protobuf skips a field that it does not know, which would drop it from this node's copy.
 ///

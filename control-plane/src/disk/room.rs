@@ -12,7 +12,7 @@ use std::{
 
 use tokio_util::sync::CancellationToken;
 
-use crate::Error;
+use crate::base::Error;
 
 /// What an audited message must leave free. The rest is for finishing those that are stored.
 pub(crate) const FOR_MESSAGES: u64 = 64 << 20;

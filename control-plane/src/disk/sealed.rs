@@ -12,7 +12,7 @@ use std::{
 
 use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
 
-use crate::Error;
+use crate::base::Error;
 
 const MAGIC: &[u8; 8] = b"TRUNKLN\n";
 

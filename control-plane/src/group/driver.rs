@@ -10,7 +10,10 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{Event, Inbox, Machine, Outlet, QUEUE, Replica, logger::logger, pending::Pending};
-use crate::{Error, disk::room::LOOK_EVERY, lock};
+use crate::{
+    base::{Error, lock},
+    disk::room::LOOK_EVERY,
+};
 
 const HEARTBEAT_TICKS: usize = 2;
 

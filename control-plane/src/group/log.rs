@@ -18,7 +18,7 @@ use raft_engine::{Command, Engine, LogBatch, MessageExt, ReadableSize, RecoveryM
 
 use super::log_files::LogFiles;
 use crate::{
-    Error,
+    base::Error,
     disk::{Room, sealed},
 };
 

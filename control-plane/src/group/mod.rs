@@ -29,7 +29,7 @@ use self::{
     driver::Driver,
     pending::{Ask, Request},
 };
-use crate::{Error, lock};
+use crate::base::{Error, lock};
 
 /// How long a write or a read waits for a quorum, once nothing shows that it is on its way.
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(4);

@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{Kind, Machine, NoQuorum, QUORUM_TIMEOUT, Replica, replica};
-use crate::Error;
+use crate::base::Error;
 
 /// An ordinary write is lost only with a connection, and may be large.
 const REPEAT_WRITE: Duration = Duration::from_millis(1500);

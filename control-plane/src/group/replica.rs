@@ -20,7 +20,7 @@ use super::{
     panic_text,
 };
 use crate::{
-    Error,
+    base::Error,
     disk::{Room, sealed},
 };
 

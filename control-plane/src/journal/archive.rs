@@ -11,7 +11,11 @@ use super::{
     records::{Action, Adoption, Filling, Staging, Step},
     state::Receipt,
 };
-use crate::{Error, disk::known, membership::Setback, tables::Refusal};
+use crate::{
+    base::Error,
+    disk::known,
+    tables::{Refusal, WriteError},
+};
 
 /// Reads the journal of one moment, as the steps that would restore it.
 pub(crate) struct Export {
@@ -82,8 +86,8 @@ impl Import {
         Self { journal: journal.clone(), restore, dry_run, restored: Vec::new(), kept: Vec::new() }
     }
 
-    pub(crate) async fn take(&mut self, part: Bytes) -> Result<(), Setback> {
-        let refusal = |error: Error| Setback::Refused(Refusal::new("", error.to_string()));
+    pub(crate) async fn take(&mut self, part: Bytes) -> Result<(), WriteError> {
+        let refusal = |error: Error| WriteError::Refused(Refusal::new("", error.to_string()));
         let Step { class, action, .. } = known::decode(part, "the backup").map_err(refusal)?;
         let restore = self.restore;
         let action = match action {
@@ -111,19 +115,19 @@ impl Import {
     }
 
     /// Adopts all that has been taken, or drops it.
-    pub(crate) async fn end(&self, adopt: bool) -> Result<(), Setback> {
+    pub(crate) async fn end(&self, adopt: bool) -> Result<(), WriteError> {
         if self.restored.is_empty() {
             return Ok(());
         }
         self.write("", Action::Adopt(Adoption { restore: self.restore, abandon: !adopt })).await
     }
 
-    async fn write(&self, class: &str, action: Action) -> Result<(), Setback> {
+    async fn write(&self, class: &str, action: Action) -> Result<(), WriteError> {
         if self.dry_run {
             return Ok(());
         }
         match self.journal.step(class, action).await? {
-            Receipt::Refused(why) => Err(Setback::Refused(Refusal::new("", why))),
+            Receipt::Refused(why) => Err(WriteError::Refused(Refusal::new("", why))),
             _ => Ok(()),
         }
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use trunkline_proto::peer::JournalCopy;
 
 use super::{Journal, records::Reel};
-use crate::lock;
+use crate::base::lock;
 
 #[derive(Default)]
 pub(super) struct Gauges {

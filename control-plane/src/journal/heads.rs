@@ -20,7 +20,7 @@ use super::{
     files::{FileId, Kind, Record},
     ids::Fingerprint,
 };
-use crate::{Error, disk::sealed};
+use crate::{base::Error, disk::sealed};
 
 const CHECKSUM_BYTES: usize = 4;
 const ENTRY_BYTES: usize = 8 + 4 + 1 + 8 + 8 + size_of::<Fingerprint>() + CHECKSUM_BYTES;

@@ -11,7 +11,7 @@ use super::{
     heads::Head,
     records::Queue,
 };
-use crate::Error;
+use crate::base::Error;
 
 /// So many ids are remembered at most, whatever the class's window.
 pub(super) const MOST: usize = 2_000_000;

@@ -21,10 +21,9 @@ use super::{
     time::Stopwatch,
 };
 use crate::{
-    Error,
+    base::{Error, lock},
     disk::{Room, known},
     group::{Chores, Machine},
-    lock,
 };
 
 pub(super) type Listener = Box<dyn Fn(&[(String, Range<u64>, Ending)]) + Send + Sync>;

@@ -78,13 +78,13 @@ pub(crate) async fn follow_tables(journal: Journal, me: u64) {
 
 impl Journal {
     /// Waits, at most so long, until the journal gives these nodes the parts that the tables do.
-    pub(crate) async fn seats(&self, raft_ids: &[u64], patience: Duration) {
+    pub(crate) async fn seats(&self, raft_ids: &[u64], time_limit: Duration) {
         let tables = self.0.tables.borrow().tables.clone();
         let votes =
             |id: &u64| tables.nodes.iter().find(|node| node.raft_id == *id).map(|node| &node.voter);
         let mut members = self.0.store.members.subscribe();
         let agree =
             members.wait_for(|members| raft_ids.iter().all(|id| members.get(id) == votes(id)));
-        _ = timeout(patience, agree).await;
+        _ = timeout(time_limit, agree).await;
     }
 }

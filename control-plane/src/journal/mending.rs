@@ -3,21 +3,32 @@
 //! It needs no quorum, so two nodes mend each other. Records are given up only once every member
 //! has said that it has no sound copy either, and then by a command, so that all replicas agree.
 
-use std::{fs, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{fs, path::Path, sync::atomic::Ordering::Relaxed, time::Duration};
 
-use tokio::time::{sleep, timeout};
-use trunkline_proto::{level::Feature, peer::Envelope};
+use futures_util::future::BoxFuture;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+use trunkline_proto::peer::Envelope;
 
 use super::{
+    Journal,
     files::{CHUNK_BYTES, FileId, Folder, Kind, Span},
     ranges,
     records::{Action, Hole, Loss, Segment},
     transfer::{self, Miss},
 };
-use crate::{Error, disk::sealed, level, peer::sender, shared::Shared};
+use crate::{
+    base::Error,
+    disk::sealed,
+    peer::{Peers, sender},
+    tables::View,
+};
 
-/// The pause before a file that could not be mended is tried again doubles up to the second.
-const BACKOFF: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(8));
+/// The pause before a file that could not be mended is tried again. It doubles, up to the longest.
+const FIRST_BACKOFF: Duration = Duration::from_millis(500);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
 
 /// A node that lacks a record may be about to apply it, so it is asked again after this.
 const SECOND_THOUGHTS: Duration = Duration::from_secs(2);
@@ -31,39 +42,48 @@ struct Kept {
     spans: Vec<Span>,
 }
 
-pub(crate) async fn run(shared: &Shared, me: &Envelope) {
-    let suspects = shared.journal.0.store.folder.suspects();
-    let (mut changes, mut pause) = (suspects.subscribe(), BACKOFF.0);
-    loop {
-        let mut is_stuck = false;
-        let files = changes.borrow_and_update().clone();
-        for file in files {
-            match (Mender { shared, me }).mend(file).await {
-                Ok(()) => suspects.send_modify(|suspects| _ = suspects.remove(&file)),
-                Err(why) => {
-                    is_stuck = true;
-                    if pause < BACKOFF.1 {
-                        let path = shared.journal.0.store.folder.path(file);
-                        tracing::error!(event = "queue", "{path:?} is damaged, and {why}");
+/// What mending needs of the rest of the node.
+pub(crate) struct Mender<'a, F> {
+    pub(crate) journal: &'a Journal,
+    pub(crate) peers: &'a Peers,
+    pub(crate) view: &'a watch::Receiver<View>,
+    pub(crate) data: &'a Path,
+    pub(crate) me: &'a Envelope,
+    /// Says why records may not be given up yet, if they may not.
+    pub(crate) may_give_up: F,
+}
+
+impl<'a, F: Fn() -> BoxFuture<'a, Result<(), String>>> Mender<'a, F> {
+    /// Runs for ever.
+    pub(crate) async fn run(&self) {
+        let folder = &self.journal.0.store.folder;
+        let suspects = folder.suspects();
+        let mut changes = suspects.subscribe();
+        let mut pause = FIRST_BACKOFF;
+        loop {
+            let mut is_stuck = false;
+            let files = changes.borrow_and_update().clone();
+            for file in files {
+                match self.mend(file).await {
+                    Ok(()) => suspects.send_modify(|suspects| _ = suspects.remove(&file)),
+                    Err(why) => {
+                        is_stuck = true;
+                        if pause < LONGEST_BACKOFF {
+                            let path = folder.path(file);
+                            tracing::error!(event = "queue", "{path:?} is damaged, and {why}");
+                        }
                     }
                 }
             }
-        }
-        pause = if is_stuck { BACKOFF.1.min(pause * 2) } else { BACKOFF.0 };
-        // The sender is in the journal, so the channel cannot close.
-        match is_stuck {
-            true => _ = timeout(pause, changes.changed()).await,
-            false => _ = changes.changed().await,
+            pause = if is_stuck { LONGEST_BACKOFF.min(pause * 2) } else { FIRST_BACKOFF };
+            // The sender is in the journal, so the channel cannot close.
+            match is_stuck {
+                true => _ = timeout(pause, changes.changed()).await,
+                false => _ = changes.changed().await,
+            }
         }
     }
-}
 
-struct Mender<'a> {
-    shared: &'a Shared,
-    me: &'a Envelope,
-}
-
-impl Mender<'_> {
     /// The error says what it waits for.
     async fn mend(&self, file: FileId) -> Result<(), String> {
         let Some(kept) = self.find(file).await? else { return Ok(()) };
@@ -83,12 +103,12 @@ impl Mender<'_> {
         &self,
         work: impl FnOnce(&Folder) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, String> {
-        let done = self.shared.journal.blocking(move |journal| work(&journal.0.store.folder)).await;
+        let done = self.journal.blocking(move |journal| work(&journal.0.store.folder)).await;
         done.map_err(|error| format!("cannot be mended: {error}"))
     }
 
     async fn find(&self, file: FileId) -> Result<Option<Kept>, String> {
-        let found = self.shared.journal.blocking(move |journal| {
+        let found = self.journal.blocking(move |journal| {
             let state = journal.0.store.state();
             Ok(state.image.queues.iter().find_map(|(class, queue)| {
                 let reel =
@@ -107,7 +127,7 @@ impl Mender<'_> {
     }
 
     fn others(&self) -> Vec<u64> {
-        let members = self.shared.view.borrow().members.clone();
+        let members = self.view.borrow().members.clone();
         members.keys().copied().filter(|&id| id != sender(self.me)).collect()
     }
 
@@ -141,7 +161,7 @@ impl Mender<'_> {
             let (from, mut sound_from, mut silent) = (damage.from, damage.to, Vec::new());
             for other in self.others() {
                 let miss = self.fetch(other, &mut damage).await.err();
-                let name = self.shared.peers.name(other);
+                let name = self.peers.name(other);
                 if damage.from > from {
                     let (file, bytes) = (damage.file, damage.from - from);
                     let path =
@@ -176,10 +196,10 @@ impl Mender<'_> {
 
     /// Fetches from a member, at whichever of its addresses answers.
     async fn fetch(&self, member: u64, span: &mut Span) -> Result<(), Miss> {
-        let journal = &self.shared.journal;
+        let journal = self.journal;
         let arrived = |bytes| _ = journal.0.gauges.mended_bytes.fetch_add(bytes, Relaxed);
         let mut result = Err(Miss::Failed("no address is known for it".into()));
-        for mut source in self.shared.peers.sources(self.me, member) {
+        for mut source in self.peers.sources(self.me, member) {
             result = transfer::fetch(journal, &mut source, span, &arrived).await;
             if !matches!(result, Err(Miss::Failed(_))) {
                 break;
@@ -191,9 +211,9 @@ impl Mender<'_> {
     /// Saves what is left of records that nobody has, and has every replica go on without them.
     async fn give_up(&self, file: FileId, kept: Kept, lost: Vec<Span>) -> Result<(), String> {
         let unmendable = |why: String| format!("no node has a sound copy; {why}");
-        level::require(self.shared, Feature::HOLES).await.map_err(|no| unmendable(no.message))?;
+        (self.may_give_up)().await.map_err(unmendable)?;
         let (class, is_history) = (kept.class.clone(), kept.is_history);
-        let aside = self.shared.data.join("damaged").join("messages");
+        let aside = self.data.join("damaged").join("messages");
         let saved_in = aside.clone();
         let prepare = move |folder: &Folder| {
             for span in &lost {
@@ -210,7 +230,7 @@ impl Mender<'_> {
             false if is_history => "replies".into(),
             false => "parked messages".into(),
         };
-        let lose = self.shared.journal.step(&class, Action::Lose(Loss { reel: file.reel, holes }));
+        let lose = self.journal.step(&class, Action::Lose(Loss { reel: file.reel, holes }));
         lose.await.map_err(|_| unmendable("setting it aside waits for a quorum".into()))?;
         tracing::error!(
             event = "queue",

@@ -7,8 +7,8 @@
 //! `scrub` looks for damage in the files, and `mending` replaces it from other nodes. What no node
 //! has becomes one of the `holes`. `time` keeps each queue's time.
 //!
-//! Each node has one `writer`. The leader's `dispatcher` decides what to deliver next, `members`
-//! keeps the group's members those of the tables, and `service` is the public API.
+//! Each node has one `writer`. The leader's `dispatcher` decides what to deliver next, and
+//! `members` keeps the group's members those of the tables.
 
 pub(crate) mod archive;
 mod dispatcher;
@@ -22,11 +22,10 @@ pub(crate) mod members;
 pub(crate) mod mending;
 mod queue;
 mod ranges;
-mod reading;
+pub(crate) mod reading;
 mod records;
 mod reel;
 pub(crate) mod scrub;
-mod service;
 mod staging;
 mod state;
 #[cfg(test)]
@@ -51,7 +50,7 @@ use tokio::{
 };
 use trunkline_proto::{
     level::Feature,
-    v1::{Class, JournalEntry},
+    v1::{ChangeQueueRequest, Class, JournalEntry},
 };
 
 pub use self::{
@@ -66,13 +65,12 @@ use self::{
     state::Receipt,
     writer::Write,
 };
-pub(crate) use self::{machine::JournalMachine, service::JournalService, writer::Writer};
+pub(crate) use self::{machine::JournalMachine, writer::Writer};
 use crate::{
-    Clock, Error,
+    base::{Clock, Error, lock},
     disk::{self, sealed},
     group::{Group, Inbox, NoQuorum, Replica},
-    lock,
-    tables::View,
+    tables::{Refusal, View, WriteError},
 };
 
 /// The number and name of the journal's Raft group.
@@ -85,7 +83,7 @@ const ENTRIES_PER_TABLES_ENTRY: u64 = 8;
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 
 /// How long a reader waits for damage to be mended.
-const MENDING_PATIENCE: Duration = Duration::from_secs(10);
+const MENDING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// An idle journal stores the steady time this often, so that a restart loses little of the count.
 const STORE_TIME_EVERY_MS: u64 = 60_000;
@@ -318,6 +316,34 @@ impl Journal {
         self.0.tables.borrow().tables.class(class).filter(|row| row.audited).map(Policy::of)
     }
 
+    /// Whether a class is audited, or has been.
+    pub(crate) fn knows(&self, class: &str) -> bool {
+        self.policy(class).is_some() || self.classes().borrow().contains(class)
+    }
+
+    /// Finishes a class's messages up to a sequence number. Gives how many that were.
+    pub(crate) async fn acknowledge(&self, class: &str, through: u64) -> Result<u64, WriteError> {
+        self.count_step(class, Action::Acknowledge(through)).await
+    }
+
+    /// Carries out an operator's change. Gives how many messages it concerned.
+    pub(crate) async fn change(
+        &self,
+        class: &str,
+        request: ChangeQueueRequest,
+    ) -> Result<u64, WriteError> {
+        self.count_step(class, Action::Change(request)).await
+    }
+
+    async fn count_step(&self, class: &str, action: Action) -> Result<u64, WriteError> {
+        let why = match self.step(class, action).await? {
+            Receipt::Done(messages) => return Ok(messages),
+            Receipt::Refused(why) => why,
+            Receipt::Appended(_) => "the receipt does not fit the step".into(),
+        };
+        Err(WriteError::Refused(Refusal::new("", why)))
+    }
+
     async fn step(&self, class: &str, action: Action) -> Result<Receipt, NoQuorum> {
         let step = Step { class: class.into(), policy: self.policy(class), action: Some(action) };
         self.write(vec![step]).await?.pop().ok_or(NoQuorum { proposed: true })
@@ -329,15 +355,15 @@ impl Journal {
         work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let journal = self.clone();
-        crate::plane::blocking(move || work(&journal)).await
+        crate::base::blocking(move || work(&journal)).await
     }
 
     /// As [`Self::blocking`], for a reader: work that meets damage waits a while for its mending.
-    async fn patiently<T: Send + 'static>(
+    pub(crate) async fn patiently<T: Send + 'static>(
         &self,
         work: impl Fn(&Self) -> Result<T, Error> + Send + Sync + 'static,
     ) -> Result<T, Error> {
-        let (work, give_up_at) = (Arc::new(work), Instant::now() + MENDING_PATIENCE);
+        let (work, give_up_at) = (Arc::new(work), Instant::now() + MENDING_TIMEOUT);
         loop {
             let (work, mut suspects) = (work.clone(), self.0.store.folder.suspects().subscribe());
             let done = self.blocking(move |journal| work(journal)).await;

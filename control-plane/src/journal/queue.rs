@@ -9,10 +9,10 @@ use super::{
     files::{Disk, Folder, Kind, Record, Span},
     ids::{Fingerprint, Ids},
     ranges,
-    records::{Postings, Queue, Reply, Setback, Trouble},
+    records::{FailedAttempt, Postings, Queue, Reply, Trouble},
     reel::MARK_BYTES,
 };
-use crate::Error;
+use crate::base::Error;
 
 /// The failures of a message that are remembered.
 const REASONS: usize = 5;
@@ -206,8 +206,8 @@ impl Queue {
     }
 
     /// Counts a failed attempt, unless it has been counted. Says whether that parked the message.
-    pub(super) fn fail(&mut self, setback: Setback, disk: &mut Disk) -> Result<bool, Error> {
-        let Setback { sequence, attempt, reason, delay_ms, entry_bytes } = setback;
+    pub(super) fn fail(&mut self, failed: FailedAttempt, disk: &mut Disk) -> Result<bool, Error> {
+        let FailedAttempt { sequence, attempt, reason, delay_ms, entry_bytes } = failed;
         let counted = self.troubles.get(&sequence).map_or(0, |trouble| trouble.attempts);
         if !self.is_due(sequence) || attempt != counted + 1 {
             return Ok(false);

@@ -11,7 +11,7 @@ use super::{
     records::{Hole, Policy, Queue, Reel},
     time::date_of,
 };
-use crate::Error;
+use crate::base::Error;
 
 const REPLAY_BYTES: usize = 128 << 10;
 const PEEK_BYTES: usize = 4 << 20;
@@ -19,11 +19,11 @@ const PEEK_MESSAGES: u32 = 1000;
 
 /// A reader's place in a class's history.
 #[derive(Clone)]
-pub(super) struct Cursor {
+pub(crate) struct Cursor {
     class: String,
-    pub(super) offset: u64,
+    pub(crate) offset: u64,
     /// Where the history ended when the reader began.
-    pub(super) end: u64,
+    pub(crate) end: u64,
     /// Records are skipped up to and with this message, and before this time.
     skip_through: Option<u64>,
     since_unix_ms: u64,
@@ -31,7 +31,7 @@ pub(super) struct Cursor {
 }
 
 /// What a reader finds next.
-pub(super) enum Page {
+pub(crate) enum Page {
     /// The entries of one chunk, which may be none.
     Entries(Vec<api::JournalEntry>),
     Damaged(api::DamagedMessages),
@@ -75,7 +75,7 @@ impl Journal {
     }
 
     /// [`Error::Config`] is for a request that cannot be met, here and in [`Self::read_on`].
-    pub(super) fn seek(&self, request: &api::ReplayRequest) -> Result<Cursor, Error> {
+    pub(crate) fn seek(&self, request: &api::ReplayRequest) -> Result<Cursor, Error> {
         let (class, since_unix_ms) = (request.class.clone(), request.since_unix_ms);
         self.with_queue(&request.class, |queue| {
             let (history, last) = (&queue.history, queue.last_sequence);
@@ -131,7 +131,7 @@ impl Journal {
     }
 
     /// No chunk reaches across the cursor's end.
-    pub(super) fn read_on(&self, cursor: &mut Cursor) -> Result<Page, Error> {
+    pub(crate) fn read_on(&self, cursor: &mut Cursor) -> Result<Page, Error> {
         let (hole, span, corrections) = self.with_queue(&cursor.class, |queue| {
             let history = &queue.history;
             if cursor.offset < history.end && history.segment_at(cursor.offset).is_none() {
@@ -161,7 +161,7 @@ impl Journal {
         Ok(Page::Entries(entries))
     }
 
-    pub(super) fn peek(&self, request: &api::PeekRequest) -> Result<Vec<api::Unfinished>, Error> {
+    pub(crate) fn peek(&self, request: &api::PeekRequest) -> Result<Vec<api::Unfinished>, Error> {
         let limit = if request.limit == 0 { 10 } else { request.limit.min(PEEK_MESSAGES) } as usize;
         let (mut messages, mut bytes, mut from) = (Vec::new(), 0, request.after.saturating_add(1));
         while messages.len() < limit && bytes < PEEK_BYTES {

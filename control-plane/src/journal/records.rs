@@ -164,7 +164,7 @@ pub(super) struct Verdicts {
     #[prost(message, repeated, tag = "2")]
     pub(super) replies: Vec<Reply>,
     #[prost(message, repeated, tag = "3")]
-    pub(super) failures: Vec<Setback>,
+    pub(super) failures: Vec<FailedAttempt>,
     /// Why messages do not reach a worker at all; empty once they do again.
     #[prost(string, optional, tag = "4")]
     pub(super) notice: Option<String>,
@@ -182,7 +182,7 @@ pub(super) struct Reply {
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub(super) struct Setback {
+pub(super) struct FailedAttempt {
     #[prost(uint64, tag = "1")]
     pub(super) sequence: u64,
     #[prost(uint32, tag = "2")]

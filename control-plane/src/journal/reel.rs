@@ -4,7 +4,7 @@ use super::{
     files::{Disk, FileId, Kind, Record, Span},
     records::{Hole, Mark, Policy, Reel, Segment},
 };
-use crate::Error;
+use crate::base::Error;
 
 /// Finding a message takes reading about this much.
 pub(super) const MARK_BYTES: u64 = 64 << 10;

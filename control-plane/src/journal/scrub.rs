@@ -10,7 +10,7 @@ use super::{
     files::{CHUNK_BYTES, Span},
     records::Reel,
 };
-use crate::Error;
+use crate::base::Error;
 
 const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 

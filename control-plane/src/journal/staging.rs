@@ -5,7 +5,7 @@ use super::{
     records::{Adoption, Filling, Reel, Segment, Staged, Staging},
     state::{Receipt, State},
 };
-use crate::Error;
+use crate::base::Error;
 
 fn overtaken() -> Receipt {
     Receipt::Refused("another restore has begun meanwhile; let that end, and try again".into())

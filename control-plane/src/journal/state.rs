@@ -16,7 +16,7 @@ use super::{
     ids::Ids,
     records::{Action, Command, Image, Moment, PastChange, Queue, Reel, Seating, Step, Verdicts},
 };
-use crate::Error;
+use crate::base::Error;
 
 /// Operators' changes that are remembered by their ids.
 const CHANGES: usize = 256;

@@ -7,7 +7,7 @@ use trunkline_proto::v1::{ChangeQueueRequest, QueueAction};
 
 use super::{
     files::Kind,
-    records::{Reply, Serial, Setback, Verdicts},
+    records::{FailedAttempt, Reply, Serial, Verdicts},
     *,
 };
 use crate::group::Machine;
@@ -154,8 +154,8 @@ proptest! {
                 Deed::Fail(back, park) => {
                     let sequence = last.saturating_sub(back);
                     let attempt = unfinished.get(&sequence).map_or(1, |attempts| attempts + 1);
-                    let setback = Setback { sequence, attempt, reason: "no".into(), delay_ms: (!park).then_some(1), entry_bytes: None };
-                    rig.step("a", judge(Verdicts { failures: vec![setback; 2], ..Verdicts::default() }));
+                    let failed = FailedAttempt { sequence, attempt, reason: "no".into(), delay_ms: (!park).then_some(1), entry_bytes: None };
+                    rig.step("a", judge(Verdicts { failures: vec![failed; 2], ..Verdicts::default() }));
                     if unfinished.contains_key(&sequence) && !parked.contains(&sequence) {
                         unfinished.insert(sequence, attempt);
                         parked.extend(park.then_some(sequence));

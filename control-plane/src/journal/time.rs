@@ -8,7 +8,7 @@
 use std::time::{Duration, Instant};
 
 use super::records::{Correction, Moment, Queue};
-use crate::clock::millis;
+use crate::base::clock::millis;
 
 /// A difference up to this is taken for jitter between nodes, and not for a jump.
 const TOLERANCE_MS: u64 = 2000;

@@ -7,29 +7,26 @@
 use std::collections::BTreeMap;
 
 use futures_util::{Stream, stream};
-use tonic::{Code, Status, transport::Channel};
-use trunkline_proto::peer::{
-    Envelope, FetchRequest, FetchResponse, raft_service_client::RaftServiceClient,
-};
+use tonic::{Code, Status};
+use trunkline_proto::peer::{FetchRequest, FetchResponse};
 
 use super::{
     Journal,
     files::{Chunk, FileId, Span},
     records::{Image, Reel},
 };
-use crate::{Error, disk::known, group::Event, peer::cause};
+use crate::{
+    base::Error,
+    disk::known,
+    group::Event,
+    peer::{Source, cause},
+};
 
 /// How much a response holds, beside a record that is larger.
 const RESPONSE_BYTES: usize = 256 << 10;
 
 /// With DATA_LOSS, the offset of the next record that the node has sound.
 const SOUND_FROM: &str = "trunkline-sound-from";
-
-/// A node to fetch from.
-pub(crate) struct Source {
-    pub(crate) client: RaftServiceClient<Channel>,
-    pub(crate) envelope: Envelope,
-}
 
 /// Why records could not be fetched.
 pub(super) enum Miss {

@@ -28,9 +28,9 @@ use trunkline_proto::{
 
 use super::{Lane, Peers, answered, cause, pulse::Pulse, stream::Outgoing};
 use crate::{
+    base::tasks::Tasks,
     disk::sealed,
     group::{Event, Outlet},
-    tasks::Tasks,
 };
 
 /// Messages that may wait for one stream; further ones are dropped. Raft's own window bounds their
@@ -227,9 +227,9 @@ impl Link {
         let chunks: Vec<_> = chunks.collect();
         // The receiver of the journal's fetches files before it answers, however long that takes.
         let journal = self.envelope.journal;
-        let patience = if journal { Duration::MAX } else { CHUNK_TIMEOUT * chunks.len() as u32 };
+        let time_limit = if journal { Duration::MAX } else { CHUNK_TIMEOUT * chunks.len() as u32 };
         let mut client = self.peers.client_of(&self.open().await?.address, self.lane);
-        let sent = timeout(patience, client.install(tokio_stream::iter(chunks))).await;
+        let sent = timeout(time_limit, client.install(tokio_stream::iter(chunks))).await;
         sent.map_err(|_| "it took too long")?.map_err(|status| cause(&status))?;
         Ok(bytes.len())
     }

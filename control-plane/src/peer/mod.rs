@@ -2,8 +2,7 @@
 
 mod links;
 mod pulse;
-mod service;
-mod stream;
+pub(crate) mod stream;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -20,17 +19,26 @@ use trunkline_proto::peer::{
     raft_service_client::RaftServiceClient,
 };
 
-pub(crate) use self::{links::Links, service::PeerService};
-use crate::{Dialer, MESSAGE_BYTES, journal::transfer::Source, lock, tables::View};
+pub(crate) use self::links::Links;
+use crate::{
+    base::{Dialer, MESSAGE_BYTES, lock},
+    tables::View,
+};
 
 /// How long a write waits for the other nodes to apply it.
-const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
+pub(crate) const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long a node may take to answer a greeting, or to accept a stream.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Channels kept for reuse. At the limit all are forgotten, and made again when needed.
 const CHANNELS: usize = 1024;
+
+/// A node to fetch from.
+pub(crate) struct Source {
+    pub(crate) client: RaftServiceClient<Channel>,
+    pub(crate) envelope: Envelope,
+}
 
 /// One of the TCP connections to a node. Each has its own, so that none holds up another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -101,7 +109,7 @@ impl Peers {
     }
 
     /// Notes what a member says of itself.
-    fn heard_from(&self, contact: Contact) {
+    pub(crate) fn heard_from(&self, contact: Contact) {
         let mut sightings = lock(&self.sightings);
         let sighting = sightings.entry(contact.raft_id).or_default();
         sighting.announced = contact.addresses;
@@ -134,7 +142,7 @@ impl Peers {
     }
 
     /// Where each member listens, by its own latest word.
-    fn contacts(&self) -> Vec<Contact> {
+    pub(crate) fn contacts(&self) -> Vec<Contact> {
         let (view, sightings) = (self.view.borrow().clone(), lock(&self.sightings));
         let contacts = view.members.iter().map(|(&raft_id, member)| {
             let announced = sightings.get(&raft_id).map(|sighting| &sighting.announced);

@@ -12,7 +12,7 @@ use std::{
 use raft::eraftpb::{Message, MessageType};
 use tokio::{sync::mpsc, time::sleep};
 
-use crate::lock;
+use crate::base::lock;
 
 const EVERY: Duration = Duration::from_millis(100);
 

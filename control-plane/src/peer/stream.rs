@@ -13,7 +13,7 @@ use tonic::Streaming;
 use trunkline_proto::peer::{CarryRequest, CarryResponse};
 
 use super::cause;
-use crate::MESSAGE_BYTES;
+use crate::base::MESSAGE_BYTES;
 
 /// A batch takes no further message once it is this large, and a larger message is cut to it.
 pub(super) const PIECE_BYTES: usize = 256 << 10;
@@ -22,7 +22,7 @@ pub(super) const PIECE_BYTES: usize = 256 << 10;
 const RECEIPT_BYTES: usize = 32 << 10;
 
 /// The largest request to the Control service, with what Raft wraps it in.
-pub(super) const LARGEST_BYTES: usize = MESSAGE_BYTES + (2 << 20);
+pub(crate) const LARGEST_BYTES: usize = MESSAGE_BYTES + (2 << 20);
 
 /// The sending end.
 pub(super) struct Outgoing {
@@ -113,17 +113,17 @@ fn size_of_all(messages: &[Bytes]) -> usize {
     messages.iter().map(Bytes::len).sum()
 }
 
-pub(super) fn size(request: &CarryRequest) -> usize {
+pub(crate) fn size(request: &CarryRequest) -> usize {
     request.piece.len() + size_of_all(&request.messages)
 }
 
 /// The receiving end: the pieces of a message that is not yet whole.
 #[derive(Default)]
-pub(super) struct Incoming(BytesMut);
+pub(crate) struct Incoming(BytesMut);
 
 impl Incoming {
     /// The encoded messages that a request completes. None if one grows beyond all reason.
-    pub(super) fn take(&mut self, request: CarryRequest) -> Option<Vec<Bytes>> {
+    pub(crate) fn take(&mut self, request: CarryRequest) -> Option<Vec<Bytes>> {
         let CarryRequest { piece, mut messages, .. } = request;
         self.0.extend_from_slice(&piece);
         if let Some(end) = messages.first_mut().filter(|_| !self.0.is_empty()) {

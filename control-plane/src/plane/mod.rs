@@ -2,6 +2,7 @@
 
 mod opening;
 mod readiness;
+mod recovery;
 
 use std::{
     panic::{self, AssertUnwindSafe},
@@ -10,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::FutureExt;
 use tokio::{
     runtime::Handle,
     sync::{OnceCell, oneshot, watch},
@@ -18,23 +20,26 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use trunkline_proto::{
-    level::FIRST_LEVEL,
+    level::{FIRST_LEVEL, Feature},
     peer::{Contact, Envelope},
     v1::{Revision, Tables, Token},
 };
 
+pub use self::recovery::recover;
 use crate::{
-    Clock, Error, Identity, Journal,
-    admission::{self, FOUNDER},
-    control::Control,
+    api::{JournalService, PeerService, control::Control},
+    base::{Clock, Error, Identity, blocking, lock},
+    cluster::{
+        admission::{self, FOUNDER},
+        level,
+        membership::JOURNAL_FOLLOWS_WITHIN,
+        shared::Shared,
+        survey,
+    },
     disk::{Directory, Stamp, room},
     group::{self, Event, Inbox, Machine, Replica},
-    journal::{self, JournalMachine, JournalService, Writer, members, mending, scrub},
-    lock,
-    membership::JOURNAL_FOLLOWS_WITHIN,
-    peer::{self, Links, PeerService},
-    roll_call,
-    shared::Shared,
+    journal::{self, Journal, JournalMachine, Writer, members, mending, scrub},
+    peer::{self, Links},
     tables::{Action, TableMachine, View},
 };
 
@@ -106,7 +111,7 @@ impl ControlPlane {
 
     /// Adds the Control and Journal services. The node must check each request's right, and name its [`Caller`].
     ///
-    /// [`Caller`]: crate::Caller
+    /// [`Caller`]: crate::base::Caller
     pub fn control_routes(&self, routes: Routes) -> Routes {
         let shared = &self.0.shared;
         routes
@@ -192,7 +197,7 @@ impl ControlPlane {
         self.0.shared.view.borrow().secrets.token(secret).cloned()
     }
 
-    /// The hash of a user's password, for [`password_matches`](crate::password_matches).
+    /// The hash of a user's password, for [`password_matches`](crate::tables::secrets::password_matches).
     pub fn password_hash(&self, user: &str) -> Option<String> {
         self.0.shared.view.borrow().secrets.passwords.get(user).cloned()
     }
@@ -221,7 +226,7 @@ impl ControlPlane {
     }
 
     /// How the tables' Raft group, and the journal's, are doing here.
-    pub fn raft_stats(&self) -> [crate::RaftStats; 2] {
+    pub fn raft_stats(&self) -> [crate::group::RaftStats; 2] {
         [&self.0.shared.group.stats, &self.journal().group().stats].map(|stats| lock(stats).clone())
     }
 
@@ -334,9 +339,23 @@ impl Inner {
             (&self.shared.tasks, &self.shared.journal, Handle::current());
         tasks.spawn_on(attend, &runtime);
         let shared = self.shared.clone();
-        tasks.spawn_on(async move { roll_call::survey(&shared, raft_id).await }, &runtime);
+        tasks.spawn_on(async move { survey::run(&shared, raft_id).await }, &runtime);
         let (shared, envelope) = (self.shared.clone(), me.clone());
-        tasks.spawn_on(async move { mending::run(&shared, &envelope).await }, &runtime);
+        let mend = async move {
+            let mender = mending::Mender {
+                journal: &shared.journal,
+                peers: &shared.peers,
+                view: &shared.view,
+                data: &shared.data,
+                me: &envelope,
+                may_give_up: || {
+                    async { level::require(&shared, Feature::HOLES).await.map_err(|no| no.message) }
+                        .boxed()
+                },
+            };
+            mender.run().await;
+        };
+        tasks.spawn_on(mend, &runtime);
         tasks.spawn_on(scrub::run(journal.clone()), &runtime);
         tasks.spawn_on(writer.run(journal.clone(), raft_id), &runtime);
         tasks.spawn_on(members::follow_tables(journal.clone(), raft_id), &runtime);
@@ -372,10 +391,4 @@ impl Drop for Inner {
         self.stop.cancel();
         self.shared.tasks.end();
     }
-}
-
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.map_err(Error::internal)?
 }

@@ -8,17 +8,17 @@ use std::{
 use tokio::sync::{OnceCell, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::{ControlPlane, Disk, Inner, Publisher, blocking};
+use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
+
+use super::{ControlPlane, Disk, Inner, Publisher};
 use crate::{
-    Clock, Config, Error, Journal,
+    base::{Clock, Config, Error, blocking, tasks::Tasks},
+    cluster::{repair, shared::Shared},
     disk::{Directory, Room, Stamp},
     group::{Group, Replica},
-    journal::{self, JournalMachine},
+    journal::{self, Journal, JournalMachine},
     peer::Peers,
-    repair,
-    shared::Shared,
     tables::{self, Member, TableMachine, View},
-    tasks::Tasks,
 };
 
 impl ControlPlane {
@@ -121,7 +121,7 @@ impl Inner {
         let (journal, journal_inbox, writer) =
             Journal::new(&messages, publisher.view.subscribe(), clock.clone());
         let idle = Some(((replica, inbox), (messages, journal_inbox), writer));
-        let (directory_id, platform) = (stamp.directory_id.clone(), crate::platform());
+        let (directory_id, platform) = (stamp.directory_id.clone(), crate::base::platform());
         let shared = Shared {
             member: Member { name, directory_id, addresses: nads, platform, level: max_level },
             run_id: uuid::Uuid::new_v4().to_string(),
@@ -150,5 +150,31 @@ impl Inner {
             stop,
             failure,
         }
+    }
+}
+
+impl Config {
+    /// Checks the settings, and folds names and addresses to lower case.
+    fn checked(mut self) -> Result<Self, Error> {
+        let name = trunkline_proto::name::place(&self.name);
+        self.name = name.map_err(|error| Error::Config(format!("--name: {error}")))?;
+        for (flag, addresses) in [("--join", &mut self.join), ("--advertise", &mut self.nads)] {
+            for address in addresses {
+                let checked = tables::address(address);
+                *address = checked.map_err(|error| Error::Config(format!("{flag}: {error}")))?;
+            }
+        }
+        if self.nads.is_empty() {
+            return Err(Error::Config("the node has no NAD; give it a --nad".into()));
+        }
+        if self.snapshot_every == 0 {
+            return Err(Error::Config("snapshots cannot be 0 entries apart; use 1 or more".into()));
+        }
+        if !(FIRST_LEVEL..=LEVEL).contains(&self.max_level) {
+            let cure =
+                format!("this release has levels {FIRST_LEVEL} to {LEVEL}; give one of those");
+            return Err(Error::Config(format!("--max-level: {cure}")));
+        }
+        Ok(self)
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 
 use super::{CATCH_UP, ControlPlane};
-use crate::copies::Copies;
+use crate::cluster::copies::Copies;
 
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 

@@ -38,7 +38,11 @@ use self::{
     state::State,
     store::Store,
 };
-use crate::{Error, disk::known, group::Machine};
+use crate::{
+    base::Error,
+    disk::known,
+    group::{Machine, NoQuorum},
+};
 
 /// The number and name of the tables' Raft group.
 pub(crate) const GROUP: (u64, &str) = (1, "tables");
@@ -64,6 +68,18 @@ pub(crate) struct View {
 
 /// How many nodes may have joined a cluster unseen by a backup of it, or by its survivor.
 const UNSEEN_JOINS: u64 = 1000;
+
+/// Why a change was not made.
+pub(crate) enum WriteError {
+    NoQuorum(NoQuorum),
+    Refused(Refusal),
+}
+
+impl From<NoQuorum> for WriteError {
+    fn from(failure: NoQuorum) -> Self {
+        Self::NoQuorum(failure)
+    }
+}
 
 impl View {
     /// Whether this Raft id was a member's, and is no longer.

@@ -18,7 +18,7 @@ use super::{
     rows::{self, Key},
     secrets::Secrets,
 };
-use crate::Error;
+use crate::base::Error;
 
 /// How many requests are remembered by their id. The oldest is forgotten first.
 pub(super) const RECEIPTS: usize = 4096;

@@ -19,7 +19,7 @@ use prost::Message;
 
 use super::{records::Image, state::Parts};
 use crate::{
-    Error,
+    base::Error,
     disk::{known, sealed},
     group::panic_text,
 };

@@ -11,7 +11,7 @@ use trunkline_proto::{
 };
 use trunkline_switch::{Identity, Right};
 
-use crate::node::Node;
+use crate::state::Node;
 
 /// A program's last replies may arrive after the news of its exit.
 const LAST_WORDS: Duration = Duration::from_secs(2);

@@ -21,81 +21,16 @@ use tracing_opentelemetry::OpenTelemetrySpanExt;
 use trunkline_control_plane::Caller;
 use trunkline_proto::v1::{Delivered, Disposition, Failure};
 
-use super::{Credential, Need, Ticket, credential::not_permitted, origin, refused};
-use crate::{grpc, listener::Peer, node::Node};
-
-/// A buffer up to this size is not counted: the limit on streams bounds those.
-const SMALL_BYTES: usize = 8 << 10;
-
-/// Why a request was turned away.
-pub(crate) struct Refusal {
-    pub(crate) failure: Failure,
-    /// It showed no good credential, as opposed to one that is not enough.
-    pub(crate) stranger: bool,
-}
-
-impl From<Failure> for Refusal {
-    fn from(failure: Failure) -> Self {
-        Self { failure, stranger: false }
-    }
-}
-
-impl Refusal {
-    pub(super) fn of_stranger(failure: Failure) -> Self {
-        Self { stranger: failure.disposition() == Disposition::NotPermitted, failure }
-    }
-}
-
-impl From<Refusal> for Status {
-    fn from(Refusal { failure, stranger }: Refusal) -> Self {
-        let status = Self::from(failure);
-        let code = if stranger { Code::Unauthenticated } else { status.code() };
-        Self::with_metadata(code, status.message(), status.metadata().clone())
-    }
-}
-
-/// A socket's place among the node's clients, from its first good credential on.
-pub(crate) struct Seat {
-    pub(crate) credential: Credential,
-    _ticket: Ticket,
-}
-
-/// A request that has been let in. Handlers find it among the request's extensions.
-#[derive(Clone)]
-pub(crate) struct Admitted {
-    pub(crate) node: Arc<Node>,
-    pub(crate) credential: Credential,
-}
-
-impl Admitted {
-    /// Counts a message that is part way in or out, and refuses one that there is no room for.
-    pub(crate) async fn buffer(&self, bytes: usize) -> Result<Option<Ticket>, Failure> {
-        if bytes <= SMALL_BYTES {
-            return Ok(None);
-        }
-        let ticket = self.node.access.buffers.wait_for(&self.credential.user, bytes).await;
-        ticket.map(Some).inspect_err(|failure| refused(format_args!("a message: {failure}")))
-    }
-
-    /// Counts a reply until its client has read it.
-    pub(crate) fn counted(&self, reply: Bytes) -> Result<Bytes, Failure> {
-        struct Counted(Bytes, #[expect(dead_code, reason = "kept for its drop")] Ticket);
-        impl AsRef<[u8]> for Counted {
-            fn as_ref(&self) -> &[u8] {
-                &self.0
-            }
-        }
-        if reply.len() <= SMALL_BYTES {
-            return Ok(reply);
-        }
-        let ticket = self.node.access.buffers.take(&self.credential.user, reply.len());
-        let ticket = ticket.map_err(|failure| {
-            let message = format!("the reply was lost: {}", failure.message);
-            Failure::new(Disposition::DestinationQueueFull, Delivered::Yes, message)
-        })?;
-        Ok(Bytes::from_owner(Counted(reply, ticket)))
-    }
-}
+use super::{
+    admitted::{Admitted, Refusal, Seat},
+    credential::{Credential, not_permitted},
+    grpc,
+    listener::Peer,
+    needs::Need,
+    origin,
+    rejection::Rejection,
+};
+use crate::{base::telemetry::refused, state::Node};
 
 pub(crate) async fn guard_grpc(
     State(node): State<Arc<Node>>,
@@ -111,7 +46,7 @@ pub(crate) async fn guard_http(
     request: Request,
     next: Next,
 ) -> Response {
-    guard(&node, need, request, next).await.map_err(crate::http::Rejection::from).into_response()
+    guard(&node, need, request, next).await.map_err(Rejection::from).into_response()
 }
 
 /// The part of a request that names the class that it is about.
@@ -145,7 +80,7 @@ async fn guard(
 
     node.started().await;
     let admit = |headers| {
-        let credential = Credential::shown(node, headers).map_err(Refusal::of_stranger)?;
+        let credential = Credential::shown(node, headers).map_err(Refusal::unauthenticated)?;
         let (access, user) = (&node.access, &credential.user);
         if !peer.is_known() {
             peer.seat(Seat {
@@ -205,7 +140,7 @@ async fn guard(
 
 /// Runs an admin's request, which is always logged and traced.
 async fn administer(user: &str, peer: &Peer, path: &str, request: Request, next: Next) -> Response {
-    let span = crate::telemetry::request_span(path, user, request.headers());
+    let span = crate::base::telemetry::request_span(path, user, request.headers());
     span.in_scope(|| tracing::info!(event = "admin", "{user} at {} asks for {path}", peer.address));
     let response = next.run(request).instrument(span.clone()).await;
     if let Some(status) =

@@ -20,7 +20,7 @@ use super::{
     queue::Whereabouts,
     records::{Queue, Verdicts},
 };
-use crate::Error;
+use crate::base::Error;
 
 /// With so many messages parked or failing, no new one is tried, since each takes memory.
 pub(super) const TROUBLES: usize = 20_000;

@@ -10,7 +10,7 @@ use trunkline_proto::{
 };
 
 use super::{AHEAD_BYTES, Dispatcher, Out};
-use crate::journal::records::{Action, Reply, Setback, Verdicts};
+use crate::journal::records::{Action, FailedAttempt, Reply, Verdicts};
 
 /// The pause after an attempt that reached no worker, which is not held against the message.
 const UNHEARD: Duration = Duration::from_millis(500);
@@ -78,8 +78,8 @@ impl Dispatcher {
             }
             let reason = reason(&failure);
             let entry_bytes = self.journal.allows(Feature::HOLES).then_some(size as u64);
-            let setback = Setback { sequence, attempt, reason, delay_ms, entry_bytes };
-            self.verdicts().failures.push(setback);
+            let failed = FailedAttempt { sequence, attempt, reason, delay_ms, entry_bytes };
+            self.verdicts().failures.push(failed);
         }
     }
 

@@ -22,7 +22,7 @@ pub(super) use self::record::{Chunk, Kind, Record};
 use self::record::{HEAD_BYTES, declared_size, may_begin_record};
 use super::heads::Heads;
 use crate::{
-    Error,
+    base::Error,
     disk::{Room, sealed},
 };
 

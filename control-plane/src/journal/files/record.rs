@@ -8,7 +8,7 @@ use bytes::{Buf, BufMut, Bytes};
 use prost::Message;
 use trunkline_proto::v1::JournalEntry;
 
-use crate::{Error, journal::ids::Fingerprint};
+use crate::{base::Error, journal::ids::Fingerprint};
 
 const PREFIX_BYTES: usize = 4 + 4;
 pub(super) const HEAD_BYTES: usize = PREFIX_BYTES + 1 + 8 + 8 + size_of::<Fingerprint>();

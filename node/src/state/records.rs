@@ -1,0 +1,100 @@
+//! How each path that this node dials has fared: its counters and its error log.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use trunkline_proto::v1::{PathError, PathState, PathStatus};
+
+use trunkline_proto::unix_ms;
+
+/// The length of a path's error log. Repeats of one error share an entry.
+const ERRORS: usize = 16;
+
+/// By the names of the two NADs.
+#[derive(Default)]
+pub(crate) struct Records(Mutex<BTreeMap<(String, String), Arc<Record>>>);
+
+#[derive(Default)]
+pub(crate) struct Record {
+    pub(crate) sent: AtomicU64,
+    pub(crate) received: AtomicU64,
+    log: Mutex<Log>,
+}
+
+#[derive(Default)]
+struct Log {
+    active: bool,
+    uses: u64,
+    failures: u64,
+    errors: VecDeque<PathError>,
+    /// The path has not been used since the last error.
+    failing: bool,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Records {
+    pub(crate) fn of(&self, path: &PathStatus) -> Arc<Record> {
+        lock(&self.0).entry((path.from_nad.clone(), path.to_nad.clone())).or_default().clone()
+    }
+
+    /// Forgets all other paths.
+    pub(crate) fn keep(&self, paths: &[PathStatus]) {
+        lock(&self.0).retain(|(from, to), _| {
+            paths.iter().any(|path| (&path.from_nad, &path.to_nad) == (from, to))
+        });
+    }
+}
+
+/// Marks a path as active while it lasts.
+pub(crate) struct InUse<'a>(&'a Record);
+
+impl Drop for InUse<'_> {
+    fn drop(&mut self) {
+        lock(&self.0.log).active = false;
+    }
+}
+
+impl Record {
+    pub(crate) fn is_failing(&self) -> bool {
+        lock(&self.log).failing
+    }
+
+    pub(crate) fn begin_use(&self) -> InUse<'_> {
+        let mut log = lock(&self.log);
+        (log.active, log.failing, log.uses) = (true, false, log.uses + 1);
+        InUse(self)
+    }
+
+    /// Notes a failure, and says whether it is news.
+    pub(crate) fn fail(&self, text: &str) -> bool {
+        let mut log = lock(&self.log);
+        log.failures += 1;
+        let repeated = log.errors.pop_back_if(|last| last.text == text);
+        if log.errors.len() == ERRORS {
+            log.errors.pop_front();
+        }
+        let count = repeated.map_or(1, |last| last.count + 1);
+        log.errors.push_back(PathError { unix_ms: unix_ms(), count, text: text.into() });
+        !std::mem::replace(&mut log.failing, true) || count == 1
+    }
+
+    /// Adds what is recorded to a path's description.
+    pub(crate) fn fill_in(&self, path: &mut PathStatus) {
+        let log = lock(&self.log);
+        if log.active {
+            path.set_state(PathState::Active);
+        }
+        (path.uses, path.failures) = (log.uses, log.failures);
+        (path.frames_sent, path.frames_received) =
+            (self.sent.load(Relaxed), self.received.load(Relaxed));
+        path.errors = log.errors.iter().cloned().collect();
+    }
+}
