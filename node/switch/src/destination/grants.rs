@@ -7,14 +7,16 @@
 //! against an origin that has workers of its own, while this node has messages waiting too:
 //!
 //! - It must have waited longer than they have, by the [`tolerance`].
-//! - Its own workers may be keeping up, and then its oldest message is not growing older. So the longer
-//!   it has been found no worse off than this node, the longer it goes unasked, up to [`LONGEST_TRUST`].
+//! - Its own workers may be keeping up, and then its oldest message is not growing older. So it is
+//!   *trusted*: the longer it has been found no worse off than this node, the longer it goes unasked.
+//!   If its workers fall far behind meanwhile, it says so by itself.
 
 use std::{
     cmp::Reverse,
     time::{Duration, Instant},
 };
 
+use rustc_hash::FxHashMap;
 use trunkline_proto::peer as wire;
 
 use crate::{
@@ -24,15 +26,20 @@ use crate::{
 };
 
 /// This node's own messages are preferred by this part of their wait, and at least by this time.
-const TOLERANCE_DIVISOR: u32 = 16;
+const TOLERANCE_DIVISOR: u32 = 32;
 const LEAST_TOLERANCE: Duration = Duration::from_millis(2);
 
 /// The longest for which an origin is taken to keep up, without asking it.
-const LONGEST_TRUST: Duration = Duration::from_millis(100);
+const LONGEST_TRUST: Duration = Duration::from_secs(1);
+
+/// An origin that has waited twice as long as this node, and this much more, has not merely stalled.
+const FAR_BEHIND: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(super) struct Grants {
     claims: Vec<Claim>,
+    /// The trust of origins that have no claim now. A backlog that runs dry for a moment loses none.
+    past_trust: FxHashMap<NodeId, Duration>,
     /// The size of the oldest message in the last demand that had one.
     message_size: usize,
     /// The context of the last message for which a process was asked.
@@ -50,10 +57,12 @@ struct Claim {
     /// How long its oldest message had waited, and when it said so.
     age: Duration,
     reported_at: Instant,
+    /// That demand was for something.
+    has_backlog: bool,
     /// It is another node, and has slots of the class itself.
     has_own_workers: bool,
-    /// When it was last found worse off than this node.
-    behind_at: Instant,
+    /// For how long after a report its wait is taken not to grow.
+    trust: Duration,
     /// Grants that it has neither used nor given back.
     granted: u32,
     /// `Returned` frames that it has not confirmed. It gets nothing meanwhile.
@@ -97,8 +106,21 @@ impl Claim {
         let Some(own_wait) = own_wait.filter(|_| self.has_own_workers) else {
             return self.wait(now);
         };
-        let trust = self.reported_at.saturating_duration_since(self.behind_at).min(LONGEST_TRUST);
-        self.wait(now).saturating_sub(tolerance(own_wait) + trust)
+        self.wait(now).saturating_sub(tolerance(own_wait) + self.trust)
+    }
+
+    /// Weighs a new report of its wait. One bad report may be a moment's stall, so it only halves the trust.
+    fn update_trust(&mut self, age: Duration, own_wait: Option<Duration>, now: Instant) {
+        let Some(own_wait) = own_wait.filter(|_| self.has_own_workers && self.has_backlog) else {
+            return;
+        };
+        self.trust = if age <= own_wait + tolerance(own_wait) {
+            LONGEST_TRUST.min(self.trust + now.saturating_duration_since(self.reported_at))
+        } else if age <= 2 * own_wait + FAR_BEHIND {
+            self.trust / 2
+        } else {
+            Duration::ZERO
+        };
     }
 }
 
@@ -112,8 +134,9 @@ impl Grants {
                 starts: 0,
                 age: Duration::ZERO,
                 reported_at: now,
+                has_backlog: false,
                 has_own_workers: false,
-                behind_at: now,
+                trust: self.past_trust.remove(&origin).unwrap_or_default(),
                 granted: 0,
                 unconfirmed_returns: 0,
             });
@@ -136,12 +159,11 @@ impl Grants {
         cx: &Context,
     ) {
         let age = Duration::from_micros(demand.age_us) + cx.catalog.node(origin).answer_time / 2;
-        let keeps_up = self.own_wait(cx.now).is_some_and(|own| age <= own + tolerance(own));
+        let own_wait = self.own_wait(cx.now);
         let claim = self.claim(origin, cx.now);
-        if !keeps_up || claim.is_only_subscribed() {
-            claim.behind_at = cx.now;
-        }
+        claim.update_trust(age, own_wait, cx.now);
         claim.waiting = demand.waiting;
+        claim.has_backlog = demand.waiting > 0;
         claim.starts = demand.starts;
         claim.age = age;
         claim.reported_at = cx.now;
@@ -254,7 +276,8 @@ impl Grants {
             });
             origins.truncate(width);
         }
-        self.claims.retain(|claim| !origins.contains(&claim.origin));
+        let ended = self.claims.extract_if(.., |claim| origins.contains(&claim.origin));
+        self.past_trust.extend(ended.map(|claim| (claim.origin, claim.trust)));
         origins
     }
 

@@ -43,8 +43,8 @@ const LONG_WAIT: Duration = Duration::from_millis(100);
 pub(super) struct Want {
     pub(super) waiting: u32,
     pub(super) starts: u32,
-    /// The node should say when it has room, even if it is asked for nothing.
-    subscribe: bool,
+    /// A demand is to be sent even if the counts are as the node knows them, or are zero.
+    is_due: bool,
 }
 
 impl Origin {
@@ -76,8 +76,32 @@ impl Origin {
             queue.choose_starts(class, since, &route.peers, &mut wants, cx).map(&mut plan_at);
         }
         route.search_for_room(class, &mut wants, cx).map(plan_at);
+        self.report_long_waits(class, &mut wants, cx);
         for (node, want) in wants.into_iter().enumerate() {
             self.tell(class, node, want, cx);
+        }
+    }
+
+    /// Other nodes trust an origin that has workers of its own to keep up. So it tells them when its
+    /// wait has more than doubled, as it does if those workers hang.
+    fn report_long_waits(&mut self, class: ClassId, wants: &mut [Want], cx: &Context) {
+        if wants[HERE].waiting == 0 {
+            return;
+        }
+        let route = &self.routes[class];
+        let mut next_report = None::<Instant>;
+        for node in cx.catalog.other_nodes() {
+            let head = (wants[node].waiting > 0).then(|| route.head_for(node, cx)).flatten();
+            let Some(since) = head.map(|head| self.ops[&head].began) else { continue };
+            let mut due_at = since + 2 * route.peers[node].told_age + LONG_WAIT;
+            if due_at <= cx.now {
+                wants[node].is_due = true;
+                due_at = since + 2 * (cx.now - since) + LONG_WAIT;
+            }
+            next_report = Some(next_report.map_or(due_at, |next| next.min(due_at)));
+        }
+        if let Some(at) = next_report {
+            self.deadlines.set_no_later(Timer::Plan(class), at);
         }
     }
 
@@ -114,7 +138,7 @@ impl Origin {
         let is_far_off =
             (waiting == 0) != (peer.told_waiting == 0) || waiting > 2 * peer.told_waiting;
         peer.is_preferred = false;
-        if !(peer.owes_demand || want.subscribe || is_far_off || want.starts != peer.told_starts) {
+        if !(peer.owes_demand || want.is_due || is_far_off || want.starts != peer.told_starts) {
             return;
         }
         let mut demand = wire::Demand {
@@ -135,6 +159,7 @@ impl Origin {
             demand.age_us = cx.now.saturating_duration_since(head.began).as_micros() as u64;
             demand.size = saturate(head.unloaded.unwrap_or(head.size));
         }
+        route.peers[node].told_age = Duration::from_micros(demand.age_us);
         if asks_for_start && let Some(newest) = route.newest() {
             let context = self.ops[&newest].headers.get(trace::HEADER);
             demand.traceparent = context.cloned().unwrap_or_default();
@@ -221,7 +246,7 @@ impl Route {
         // The nodes that are asked for grants make up the first round.
         if !is_new {
             unheard.sort_by_key(|&node| cx.catalog.node(node).rank);
-            unheard.into_iter().take(width).for_each(|node| wants[node].subscribe = true);
+            unheard.into_iter().take(width).for_each(|node| wants[node].is_due = true);
         }
         Some(search.next_round_at)
     }

@@ -302,6 +302,8 @@ impl Origin {
 
     fn transfer(&mut self, id: OpId, node: NodeId, granted: bool, cx: &mut Context) {
         let op = self.op_mut(id);
+        let has_message = op.unloaded.is_none_or(|body_bytes| body_bytes == op.body.len());
+        debug_assert!(has_message, "an unloaded op is transferred only once it has been supplied");
         op.stage = Stage::Sent(node);
         op.moved = cx.now;
         let (from, user) = match &op.relayed {

@@ -6,7 +6,10 @@
 //! A node whose slots finish messages faster than a round trip also states a *window*: how many it can
 //! have on their way without grants. It holds until that node returns a message, or states another.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use trunkline_proto::peer as wire;
 
@@ -52,9 +55,10 @@ pub(super) struct Peer {
     pub(super) sent: u32,
     /// How many that node last said that it may have there without a grant.
     pub(super) window: u32,
-    /// The `waiting` and `starts` of the last demand.
+    /// What the last demand said.
     pub(super) told_waiting: u32,
     pub(super) told_starts: u32,
+    pub(super) told_age: Duration,
     /// The node has had a demand, and has not since said that it has room.
     pub(super) is_subscribed: bool,
     /// It has just been heard from, so it is the first to ask if messages wait.
@@ -139,6 +143,10 @@ impl Route {
     /// The node that is likeliest to take an op now, without a grant.
     fn guess(&self, class: ClassId, op: &Op, cx: &Context) -> Option<NodeId> {
         let Target::Class { place, .. } = &op.target else { return None };
+        // Only a grant has its message read again.
+        if op.unloaded.is_some() {
+            return None;
+        }
         let unused = Peer::default();
         let peer = |node: NodeId| self.peers.get(node).unwrap_or(&unused);
         let spare_slots =

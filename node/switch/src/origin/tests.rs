@@ -2,7 +2,7 @@ use trunkline_proto::v1::Order;
 
 use super::*;
 use crate::{
-    base::Limits,
+    base::{HERE, Limits},
     context::fixture::{CLASS, Fixture, N2, N3},
 };
 
@@ -154,4 +154,15 @@ fn an_ordered_message_that_fails_takes_those_behind_it_along() {
     assert_eq!(test.failures(), expected);
     test.origin.on_transmit(N2, 3, &mut test.fixture.cx());
     assert_eq!(test.said(), ["n2: transfer 3"]);
+}
+
+#[test]
+fn an_unloaded_message_never_leaves_on_a_guess() {
+    let mut test = Test::one_slot();
+    test.fixture.advertise(HERE, 1);
+    test.call(1);
+    assert_eq!(test.said(), ["n1: transfer 1"]);
+    test.origin.unload(1, &mut test.fixture.cx());
+    test.origin.on_returned(HERE, test.fixture.class, &[1], &mut test.fixture.cx());
+    assert_eq!(test.said(), ["n1: demand 1, returns 1", "n2: demand 1"]);
 }
