@@ -1,6 +1,6 @@
 //! Frames that wait to be sent, already cut into batches.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, mem};
 
 use trunkline_proto::{Runs, message_size, peer as wire, v1 as api};
 
@@ -39,22 +39,21 @@ impl<F> Default for Outbox<F> {
     }
 }
 
-impl<F: Payload + Runs> Outbox<F> {
-    /// Returns the bytes added.
-    pub(crate) fn push(&mut self, mut frame: F) -> usize {
-        let bytes = weight(&frame);
+impl<F: Payload + Runs + Default> Outbox<F> {
+    /// Takes a frame, and returns the bytes added. One that joins a run need not be moved.
+    pub(crate) fn push(&mut self, frame: &mut F) -> usize {
+        let bytes = weight(frame);
         self.bytes += bytes;
         match self.chunks.back_mut() {
             Some(chunk) if chunk.bytes + bytes <= BATCH_BYTES => {
-                if !(self.runs && chunk.frames.last_mut().is_some_and(|last| last.join(&mut frame)))
-                {
-                    chunk.frames.push(frame);
+                if !(self.runs && chunk.frames.last_mut().is_some_and(|last| last.join(frame))) {
+                    chunk.frames.push(mem::take(frame));
                 }
                 chunk.bytes += bytes;
             }
             _ => {
                 let mut frames = Vec::with_capacity(self.last_length);
-                frames.push(frame);
+                frames.push(mem::take(frame));
                 self.chunks.push_back(Chunk { frames, bytes });
             }
         }
@@ -75,7 +74,7 @@ impl<F: Payload + Runs> Outbox<F> {
             self.bytes += ID_BYTES;
             return ID_BYTES;
         }
-        self.push(new_list())
+        self.push(&mut new_list())
     }
 
     pub(crate) fn take(&mut self) -> Option<Chunk<F>> {

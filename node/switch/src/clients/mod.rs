@@ -279,15 +279,18 @@ impl Clients {
             && cx.budget.overdraft(session.account) == 0
     }
 
-    pub(crate) fn push(&mut self, id: SessionId, frame: Kind, cx: &mut Context) {
+    pub(crate) fn push(&mut self, id: SessionId, kind: Kind, cx: &mut Context) {
+        self.push_frame(id, &mut NodeFrame { kind: Some(kind) }, cx);
+    }
+
+    pub(crate) fn push_frame(&mut self, id: SessionId, frame: &mut NodeFrame, cx: &mut Context) {
         let session = &mut self.sessions[id];
-        let outbox = match frame {
-            Kind::Welcome(_) | Kind::Alarm(_) | Kind::Move(_) | Kind::AuditedClasses(_) => {
-                &mut session.urgent
+        let bytes = match frame.kind {
+            Some(Kind::Welcome(_) | Kind::Alarm(_) | Kind::Move(_) | Kind::AuditedClasses(_)) => {
+                session.urgent.push(frame)
             }
-            _ => &mut session.outbox,
+            _ => session.outbox.push(frame),
         };
-        let bytes = outbox.push(NodeFrame { kind: Some(frame) });
         self.pushed(id, bytes, cx);
     }
 

@@ -109,12 +109,14 @@ impl Fixture {
     pub(crate) fn seen(&mut self) -> Seen {
         let out = std::mem::take(&mut self.shared.out);
         let to_nodes =
-            out.inbound.into_iter().map(|inbound| (inbound.from, inbound.frame)).collect();
+            out.inbound.into_iter().map(|inbound| (inbound.from, *inbound.frame)).collect();
         let mut seen = Seen { to_nodes, effects: out.effects.into(), ..Seen::default() };
         for event in out.events {
             match event {
-                Event::ToNode { node, frame, .. } => seen.to_nodes.push((node, frame)),
-                Event::ToProcess { frame, .. } => seen.to_clients.push(frame),
+                Event::ToNode { node, frame, .. } => {
+                    seen.to_nodes.extend(frame.kind.map(|kind| (node, kind)))
+                }
+                Event::ToProcess { frame, .. } => seen.to_clients.extend(frame.kind),
                 other => seen.events.push(other),
             }
         }

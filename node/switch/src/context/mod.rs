@@ -51,19 +51,20 @@ pub enum Effect {
 }
 
 /// Something that one part has decided, and that others must act on.
+/// Frames are large and an event is moved several times, so they are boxed.
 #[derive(Debug)]
 pub(crate) enum Event {
     /// A frame for a process's client.
     ToProcess {
         session: SessionId,
         process: Instance,
-        frame: node_frame::Kind,
+        frame: Box<api::NodeFrame>,
     },
     /// A frame for another node.
     ToNode {
         node: NodeId,
         lane: Lane,
-        frame: Kind,
+        frame: Box<wire::Frame>,
     },
     /// A process took a one-way message or an alarm. Neighbours of these share one frame.
     Took {
@@ -135,7 +136,7 @@ pub(crate) enum Event {
 #[derive(Debug)]
 pub(crate) struct Inbound {
     pub(crate) from: NodeId,
-    pub(crate) frame: Kind,
+    pub(crate) frame: Box<Kind>,
 }
 
 /// All that the parts have asked for, and that has not yet been done.
@@ -206,14 +207,19 @@ impl Output {
     }
 
     /// Sends a frame on the lane of messages.
+    #[inline]
     pub(crate) fn send(&mut self, node: NodeId, frame: Kind) {
         self.send_on(Lane::Messages, node, frame);
     }
 
+    #[inline]
     pub(crate) fn send_on(&mut self, lane: Lane, node: NodeId, frame: Kind) {
         match node {
-            HERE => self.inbound.push_back(Inbound { from: HERE, frame }),
-            _ => self.event(Event::ToNode { node, lane, frame }),
+            HERE => self.inbound.push_back(Inbound { from: HERE, frame: Box::new(frame) }),
+            _ => {
+                let frame = Box::new(wire::Frame { kind: Some(frame) });
+                self.event(Event::ToNode { node, lane, frame });
+            }
         }
     }
 
@@ -224,7 +230,9 @@ impl Output {
     }
 
     /// Gives a frame to a process's client.
+    #[inline]
     pub(crate) fn tell(&mut self, to: &Process, frame: node_frame::Kind) {
+        let frame = Box::new(api::NodeFrame { kind: Some(frame) });
         self.event(Event::ToProcess { session: to.session, process: to.instance, frame });
     }
 

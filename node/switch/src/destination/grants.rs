@@ -27,7 +27,7 @@ use crate::{
 
 /// This node's own messages are preferred by this part of their wait, and at least by this time.
 const TOLERANCE_DIVISOR: u32 = 32;
-const LEAST_TOLERANCE: Duration = Duration::from_millis(2);
+const LEAST_TOLERANCE: Duration = Duration::from_millis(3);
 
 /// The longest for which an origin is taken to keep up, without asking it.
 const LONGEST_TRUST: Duration = Duration::from_secs(1);

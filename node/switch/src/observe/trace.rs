@@ -263,7 +263,11 @@ impl Tracer {
 
     /// Sees a frame on its way to a node, which may be this one.
     pub(crate) fn on_outgoing(&mut self, node: NodeId, frame: &mut Kind, cx: &mut Context) {
-        let Kind::Transfer(transfer) = frame else { return };
+        let transfer = match frame {
+            // A traced message always has its header.
+            Kind::Transfer(transfer) if !transfer.headers.is_empty() => transfer,
+            _ => return,
+        };
         let Some(&TracedSend { span, waiting_since, .. }) = self.sends.get(&transfer.op) else {
             return;
         };

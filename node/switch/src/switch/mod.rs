@@ -19,7 +19,7 @@ mod peer;
 
 use std::time::Instant;
 
-use trunkline_proto::v1::node_frame;
+use trunkline_proto::v1::{NodeFrame, node_frame};
 
 pub use self::inspect::Load;
 use crate::{
@@ -122,7 +122,7 @@ impl Switch {
                 if from == HERE {
                     self.observer.tracer.on_outgoing(HERE, &mut frame, &mut self.shared.lend());
                 }
-                self.on_peer_frame(from, frame);
+                self.on_peer_frame(from, *frame);
             } else {
                 return;
             }
@@ -132,10 +132,15 @@ impl Switch {
     fn on_event(&mut self, event: Event) {
         let cx = &mut self.shared.lend();
         match event {
-            Event::ToProcess { session, process, frame } => self.tell(session, process, frame),
+            Event::ToProcess { session, process, mut frame } => {
+                self.tell_frame(session, process, &mut frame)
+            }
             Event::ToNode { node, lane, mut frame } => {
-                self.observer.tracer.on_outgoing(node, &mut frame, cx);
-                self.trunks.send(node, lane, frame, cx);
+                frame
+                    .kind
+                    .iter_mut()
+                    .for_each(|kind| self.observer.tracer.on_outgoing(node, kind, cx));
+                self.trunks.send(node, lane, &mut frame, cx);
             }
             Event::Took { key, by, .. } if key.origin == HERE => {
                 self.origin.on_took(key.op, by, cx)
@@ -179,16 +184,21 @@ impl Switch {
     }
 
     /// Gives a frame to a process's client.
-    fn tell(&mut self, session: SessionId, process: Instance, mut frame: node_frame::Kind) {
+    #[inline]
+    fn tell(&mut self, session: SessionId, process: Instance, kind: node_frame::Kind) {
+        self.tell_frame(session, process, &mut NodeFrame { kind: Some(kind) });
+    }
+
+    fn tell_frame(&mut self, session: SessionId, process: Instance, frame: &mut NodeFrame) {
         let cx = &mut self.shared.lend();
-        if let node_frame::Kind::Deliver(deliver) = &mut frame
+        if let Some(node_frame::Kind::Deliver(deliver)) = &mut frame.kind
             && !deliver.headers.is_empty()
             && let Some(process) = self.clients.process(process)
         {
             self.observer.tracer.on_deliver(process, deliver, cx);
         }
-        self.observer.debuggers.on_node_frame(process, &frame, cx.now);
-        self.clients.push(session, frame, cx);
+        self.observer.debuggers.on_node_frame(process, frame, cx.now);
+        self.clients.push_frame(session, frame, cx);
     }
 
     /// Does the work for a class that would cost too much for each message, once for a whole input.

@@ -58,10 +58,9 @@ impl Switch {
     ) -> Result<(), LinkEnded> {
         self.input(now, |switch| {
             for run in switch.trunks.open_batch(link, batch, &mut switch.shared.lend())? {
-                run.for_each(|frame| {
-                    if let Some(frame) =
-                        switch.trunks.receive(link, frame, &mut switch.shared.lend())
-                    {
+                run.for_each(|mut frame| {
+                    switch.trunks.receive(link, &mut frame, &mut switch.shared.lend());
+                    if let Some(frame) = frame.kind {
                         switch.on_peer_frame(link.node, frame);
                     }
                     switch.drain_output();

@@ -63,6 +63,7 @@ impl LaneState {
     /// Takes a link, which carries nothing until [`Self::resume`].
     pub(super) fn set_link(&mut self, link: Link) {
         self.link = Some(link);
+        self.outbox.runs = true;
     }
 
     pub(super) fn unlink(&mut self) -> Option<Link> {
@@ -79,9 +80,8 @@ impl LaneState {
         self.wake(cx);
     }
 
-    pub(super) fn push(&mut self, frame: Kind, cx: &mut Context) {
-        self.outbox.runs = true;
-        cx.budget.charge_frames(None, self.outbox.push(wire::Frame { kind: Some(frame) }));
+    pub(super) fn push(&mut self, frame: &mut wire::Frame, cx: &mut Context) {
+        cx.budget.charge_frames(None, self.outbox.push(frame));
         self.wake(cx);
     }
 

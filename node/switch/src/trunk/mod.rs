@@ -28,12 +28,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use trunkline_proto::peer::{self as wire, frame::Kind};
+use trunkline_proto::peer as wire;
 
 use self::{lane::LaneState, legacy::Translator, round_trip::RoundTrip};
 use crate::{
     base::{Config, Lane, Link, NodeId, OpKey},
-    context::{Context, Effect, Event, Inbound},
+    context::{Context, Effect, Event},
 };
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -134,14 +134,21 @@ impl Trunks {
     }
 
     /// Queues a frame. If the trunk has ended, so has all that the frame could be about.
-    pub(crate) fn send(&mut self, node: NodeId, lane: Lane, frame: Kind, cx: &mut Context) {
+    pub(crate) fn send(
+        &mut self,
+        node: NodeId,
+        lane: Lane,
+        frame: &mut wire::Frame,
+        cx: &mut Context,
+    ) {
         let Some(trunk) = self.living(node) else { return };
         let lane = &mut trunk.lanes[lane as usize];
-        let Some(translator) = &mut trunk.translator else { return lane.push(frame, cx) };
-        let translated = translator.outgoing(frame, cx.now);
-        translated.to_peer.into_iter().for_each(|frame| lane.push(frame, cx));
-        let to_switch = translated.to_switch.into_iter();
-        cx.out.inbound.extend(to_switch.map(|frame| Inbound { from: node, frame }));
+        match &mut trunk.translator {
+            None => lane.push(frame, cx),
+            Some(translator) => {
+                translator.outgoing(frame.kind.take(), cx.now).pass_on(node, lane, cx)
+            }
+        }
     }
 
     /// Queues the news that a process took an op's message.
@@ -171,22 +178,14 @@ impl Trunks {
         Ok(batch.frames)
     }
 
-    /// Returns a frame for the switch to handle now. A translation goes to the output instead.
-    pub(crate) fn receive(
-        &mut self,
-        link: Link,
-        frame: wire::Frame,
-        cx: &mut Context,
-    ) -> Option<Kind> {
+    /// Counts a frame in. If it needs translating, it is taken, and what it becomes goes to the output.
+    pub(crate) fn receive(&mut self, link: Link, frame: &mut wire::Frame, cx: &mut Context) {
         let trunk = &mut self.trunks[link.node];
-        trunk.lanes[link.lane as usize].count_received(&frame, cx);
-        let Some(translator) = &mut trunk.translator else { return frame.kind };
-        let translated = translator.incoming(frame.kind?, cx.now);
-        let messages = &mut trunk.lanes[Lane::Messages as usize];
-        translated.to_peer.into_iter().for_each(|frame| messages.push(frame, cx));
-        let to_switch = translated.to_switch.into_iter();
-        cx.out.inbound.extend(to_switch.map(|frame| Inbound { from: link.node, frame }));
-        None
+        trunk.lanes[link.lane as usize].count_received(frame, cx);
+        if let Some(translator) = &mut trunk.translator {
+            let messages = &mut trunk.lanes[Lane::Messages as usize];
+            translator.incoming(frame.kind.take(), cx.now).pass_on(link.node, messages, cx);
+        }
     }
 
     /// The link's next batch. After `None`, [`Effect::Link`] tells of the next.

@@ -1,4 +1,4 @@
-use trunkline_proto::{level::LEVEL, v1 as api};
+use trunkline_proto::{level::LEVEL, peer::frame::Kind, v1 as api};
 
 use super::*;
 use crate::{
@@ -21,7 +21,12 @@ impl End {
     }
 
     fn send(&mut self, frame: Kind) {
-        self.trunks.send(N2, Lane::Messages, frame, &mut self.fixture.cx());
+        self.trunks.send(
+            N2,
+            Lane::Messages,
+            &mut wire::Frame { kind: Some(frame) },
+            &mut self.fixture.cx(),
+        );
     }
 
     fn take(&mut self, lane: Lane) -> wire::Batch {
@@ -33,9 +38,13 @@ impl End {
     fn give(&mut self, lane: Lane, batch: wire::Batch) -> Vec<Kind> {
         let (link, cx) = (self.links[lane as usize], &mut self.fixture.cx());
         let frames = self.trunks.open_batch(link, batch, cx).unwrap().into_iter();
-        let direct: Vec<_> =
-            frames.filter_map(|frame| self.trunks.receive(link, frame, cx)).collect();
-        direct.into_iter().chain(cx.out.inbound.drain(..).map(|inbound| inbound.frame)).collect()
+        let direct: Vec<_> = frames
+            .filter_map(|mut frame| {
+                self.trunks.receive(link, &mut frame, cx);
+                frame.kind
+            })
+            .collect();
+        direct.into_iter().chain(cx.out.inbound.drain(..).map(|inbound| *inbound.frame)).collect()
     }
 }
 

@@ -12,7 +12,7 @@ use std::{
 };
 
 use rustc_hash::FxHashMap;
-use trunkline_proto::v1::{self as api, client_frame, node_frame};
+use trunkline_proto::v1::{self as api, client_frame};
 
 pub(crate) use self::event::Subject;
 pub use self::orders::Orders;
@@ -269,16 +269,17 @@ impl Debuggers {
     pub(crate) fn on_node_frame(
         &mut self,
         process: Instance,
-        frame: &node_frame::Kind,
+        frame: &api::NodeFrame,
         now: Instant,
     ) {
-        self.record(process, || event::from_node(frame), now);
+        self.record(process, || event::from_node(frame.kind.as_ref()?), now);
     }
 
     pub(crate) fn on_outcome(&mut self, op: &Op, outcome: &Outcome, now: Instant) {
         self.record(op.sender.instance, || event::from_outcome(op.request, outcome), now);
     }
 
+    #[inline]
     fn record(&mut self, process: Instance, event: impl FnOnce() -> Option<Event>, now: Instant) {
         if self.recording.contains_key(&process)
             && let Some(debugger) = self.all.get_mut(&process)

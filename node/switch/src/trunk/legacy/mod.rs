@@ -10,9 +10,14 @@ mod their_ops;
 
 use std::time::Instant;
 
-use trunkline_proto::peer::frame::Kind;
+use trunkline_proto::peer::{self as wire, frame::Kind};
 
 use self::{our_ops::OurOps, their_ops::TheirOps};
+use super::lane::LaneState;
+use crate::{
+    base::NodeId,
+    context::{Context, Inbound},
+};
 
 /// The state of one life of a trunk at level 1.
 #[derive(Default)]
@@ -24,14 +29,26 @@ pub(super) struct Translator {
 /// What one frame has become. Either way, it may cause frames in both directions.
 #[derive(Default)]
 pub(super) struct Translated {
-    pub(super) to_peer: Vec<Kind>,
-    pub(super) to_switch: Vec<Kind>,
+    to_peer: Vec<Kind>,
+    to_switch: Vec<Kind>,
+}
+
+impl Translated {
+    pub(super) fn pass_on(self, node: NodeId, lane: &mut LaneState, cx: &mut Context) {
+        for kind in self.to_peer {
+            lane.push(&mut wire::Frame { kind: Some(kind) }, cx);
+        }
+        for frame in self.to_switch {
+            cx.out.inbound.push_back(Inbound { from: node, frame: frame.into() });
+        }
+    }
 }
 
 impl Translator {
     /// Translates a frame from this switch.
-    pub(super) fn outgoing(&mut self, frame: Kind, now: Instant) -> Translated {
+    pub(super) fn outgoing(&mut self, frame: Option<Kind>, now: Instant) -> Translated {
         let mut out = Translated::default();
+        let Some(frame) = frame else { return out };
         match frame {
             Kind::Transfer(transfer) if transfer.instance == 0 => {
                 self.ours.transfer(transfer, &mut out)
@@ -49,8 +66,9 @@ impl Translator {
     }
 
     /// Translates a frame from the other node.
-    pub(super) fn incoming(&mut self, frame: Kind, now: Instant) -> Translated {
+    pub(super) fn incoming(&mut self, frame: Option<Kind>, now: Instant) -> Translated {
         let mut out = Translated::default();
+        let Some(frame) = frame else { return out };
         match frame {
             Kind::Transfer(transfer) => self.theirs.on_transfer(transfer, now, &mut out),
             Kind::Enqueue(enqueue) if enqueue.instance == 0 => {
