@@ -28,7 +28,7 @@ async fn a_waiting_message_takes_whichever_slot_comes_free_first() {
         futures_util::future::try_join_all(calls).await.unwrap();
     }
     for node in &cluster.nodes {
-        assert_eq!(node.processes("desk").await[0].received, 4, "a cancelled place got a message");
+        assert_eq!(node.processes("desk").await[0].received, 4, "a message went twice");
     }
 }
 
@@ -53,7 +53,16 @@ async fn a_free_slot_is_preferred_to_a_start_and_a_local_one_to_a_remote_one() {
 
 #[tokio::test]
 async fn messages_wait_first_in_first_out() {
-    Cluster::near_and_far("", async |here, there| {
+    wait_first_in_first_out("").await;
+}
+
+#[tokio::test]
+async fn messages_wait_first_in_first_out_at_level_one() {
+    wait_first_in_first_out("--max-level 1").await;
+}
+
+async fn wait_first_in_first_out(flags: &str) {
+    Cluster::near_and_far(flags, async |here, there| {
         let (client, worker) = (here.client().await, there.attach("desk", 0).await);
         let sends: Vec<_> = (0..50).map(|n| client.send("desk", n.to_string()).start()).collect();
         until(async || here.status().await.pending == 50).await;
@@ -64,6 +73,28 @@ async fn messages_wait_first_in_first_out() {
         }
     })
     .await;
+}
+
+#[tokio::test]
+async fn what_was_sent_ahead_to_a_worker_that_hangs_goes_to_another() {
+    let cluster = Cluster::of(3).await;
+    let (client, quick) = (cluster[1].client().await, cluster[2].attach("desk", 4).await);
+    let calls: Vec<_> = (0..400).map(|n| client.call("desk", n.to_string()).start()).collect();
+    for _ in 0..200 {
+        next(&quick).await.reply("");
+    }
+    let mut stuck = Vec::new();
+    for _ in 0..4 {
+        stuck.push(next(&quick).await);
+    }
+
+    let other = cluster[3].attach("desk", 1).await;
+    for _ in 204..400 {
+        next(&other).await.reply("");
+    }
+    stuck.into_iter().for_each(|request| request.reply(""));
+    futures_util::future::try_join_all(calls).await.unwrap();
+    assert_eq!(cluster[2].processes("desk").await[0].received, 204, "a message went twice");
 }
 
 #[tokio::test]

@@ -25,7 +25,7 @@ use trunkline_proto::{
 use crate::base::{AccountId, Config, Identity, Limits};
 
 /// What the records of a process, or of a message, take beside any payload.
-pub(crate) const RECORD_BYTES: usize = 512;
+const RECORD_BYTES: usize = 512;
 
 pub(crate) struct Budget {
     node: String,
@@ -218,13 +218,18 @@ impl Budget {
         }
     }
 
-    /// Counts a message that is to wait here for a slot, and says whether there was room for it.
+    /// How many more messages of this size may wait here for a slot.
+    pub(crate) fn staging_room(&self, size: usize) -> usize {
+        let own_room = self.limits.staged_bytes() - self.staged_bytes;
+        let shared_room = (self.limits.memory_bytes / 2).saturating_sub(self.memory());
+        own_room.min(shared_room) / (size + RECORD_BYTES)
+    }
+
+    /// Counts such a message, and says whether there was room for it.
     pub(crate) fn reserve_staged(&mut self, size: usize) -> bool {
-        let bytes = size + RECORD_BYTES;
-        let fits = self.staged_bytes + bytes <= self.limits.staged_bytes()
-            && self.memory() + bytes <= self.limits.memory_bytes / 2;
+        let fits = self.staging_room(size) > 0;
         if fits {
-            self.staged_bytes += bytes;
+            self.staged_bytes += size + RECORD_BYTES;
         }
         fits
     }

@@ -48,6 +48,11 @@ impl Pace {
         slots as f64 * time.as_secs_f64() * self.finished / busy_seconds
     }
 
+    /// Whether the mean is known, and is under this time.
+    pub(super) fn is_quicker_than(&self, time: Duration, now: Instant) -> bool {
+        self.finished_within(time, 1, now) > 1.0
+    }
+
     fn busy_seconds_at(&self, now: Instant) -> f64 {
         let elapsed =
             self.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));

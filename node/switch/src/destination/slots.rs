@@ -18,7 +18,6 @@ use super::{
 };
 use crate::{
     base::{ClassId, Instance, NodeId, OpId, OpKey, saturate},
-    budget::RECORD_BYTES,
     context::{Context, Event},
 };
 
@@ -81,8 +80,7 @@ impl Slots {
         if mean < 1.0 {
             return 0;
         }
-        let affordable =
-            cx.budget.limits().staged_bytes() / (self.grants.message_size() + RECORD_BYTES);
+        let affordable = self.staged.len() + cx.budget.staging_room(self.grants.message_size());
         // Slots come free in clusters, so the mean alone would often fall short.
         ((mean + mean.sqrt()) as u64).min(affordable as u64)
     }

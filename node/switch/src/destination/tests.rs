@@ -89,6 +89,24 @@ fn own_messages_are_preferred_a_little_to_those_of_a_node_that_has_workers() {
 }
 
 #[test]
+fn a_node_that_keeps_up_goes_unasked_until_it_says_that_it_is_far_behind() {
+    for (last_age_ms, next) in [(20, "n1: grant 1"), (200, "n2: grant 1")] {
+        let mut test = Test::new(1);
+        test.transfer(N3, 1, false);
+        test.fixture.advertise(N2, 1);
+        for age_ms in [20, 20, last_age_ms] {
+            test.fixture.pass_ms(300);
+            test.demand(HERE, 1, 20);
+            test.demand(N2, 1, age_ms);
+        }
+        test.fixture.pass_ms(100);
+        test.demand(HERE, 1, 20);
+        test.reply(1);
+        assert!(test.said().contains(&next.into()), "{next}");
+    }
+}
+
+#[test]
 fn an_origin_that_is_out_of_reach_holds_no_slot() {
     let mut test = Test::new(1);
     test.demand(N2, 1, 10);
@@ -116,6 +134,16 @@ fn nothing_is_granted_ahead_for_work_that_is_long_beside_the_round_trip() {
     test.fixture.shared.catalog.set_round_trip(N3, Duration::from_micros(200));
     test.demand(N3, 100, 0);
     assert!(test.said().is_empty());
+}
+
+#[test]
+fn no_more_is_granted_ahead_than_the_budget_could_stage() {
+    let mut test = Test::distant();
+    test.tell(N2, wire::Demand { waiting: 100, size: 5 << 20, ..Default::default() });
+    test.fixture.shared.budget.charge_frames(None, 128 << 20);
+    assert!(test.said().is_empty());
+    test.fixture.shared.budget.release_frames(None, 128 << 20);
+    assert_eq!(test.said(), ["n2: grant 3"]);
 }
 
 #[test]

@@ -38,6 +38,21 @@ const UNKNOWN_GRACE: Duration = Duration::from_secs(2);
 /// Otherwise it could wait for ever at nodes whose workers have hung, while others are merely busy.
 const LONG_WAIT: Duration = Duration::from_millis(100);
 
+/// What an origin is to ask of the nodes for one class.
+pub(super) struct Plan {
+    pub(super) class: ClassId,
+    /// By node.
+    pub(super) wants: Vec<Want>,
+    /// When the passing of time alone would change it.
+    again_at: Option<Instant>,
+}
+
+impl Plan {
+    pub(super) fn again_by(&mut self, at: Instant) {
+        self.again_at = Some(self.again_at.map_or(at, |earlier| earlier.min(at)));
+    }
+}
+
 /// What a plan wants of one node.
 #[derive(Default, Clone, Copy)]
 pub(super) struct Want {
@@ -65,43 +80,46 @@ impl Origin {
         let route = &mut self.routes[class];
         route.needs_plan = false;
         route.queues.retain(|queue| queue.backlog.len() > 0);
-        route.peers.resize_with(cx.catalog.nodes().len(), Peer::default);
-
-        let mut wants = vec![Want::default(); route.peers.len()];
-        let mut plan_at = |at| self.deadlines.set_no_later(Timer::Plan(class), at);
-        for queue in &mut route.queues {
-            let Some(head) = queue.backlog.head() else { continue };
-            let since = self.ops[&head].began;
-            queue.choose_nodes(class, since, &route.peers, &mut wants, cx).map(&mut plan_at);
-            queue.choose_starts(class, since, &route.peers, &mut wants, cx).map(&mut plan_at);
+        let mut plan = Plan { class, wants: Vec::new(), again_at: None };
+        if route.queues.is_empty() {
+            route.search = None;
+            plan.wants.resize(route.peers.len(), Want::default());
+        } else {
+            route.peers.resize_with(cx.catalog.nodes().len(), Peer::default);
+            plan.wants.resize(route.peers.len(), Want::default());
+            for queue in &mut route.queues {
+                let Some(head) = queue.backlog.head() else { continue };
+                queue.choose_nodes(self.ops[&head].began, &route.peers, &mut plan, cx);
+                queue.choose_starts(self.ops[&head].began, &route.peers, &mut plan, cx);
+            }
+            route.search_for_room(&mut plan, cx);
+            self.report_long_waits(&mut plan, cx);
         }
-        route.search_for_room(class, &mut wants, cx).map(plan_at);
-        self.report_long_waits(class, &mut wants, cx);
-        for (node, want) in wants.into_iter().enumerate() {
+        if let Some(at) = plan.again_at {
+            self.deadlines.set_no_later(Timer::Plan(class), at);
+        }
+        for (node, want) in plan.wants.into_iter().enumerate() {
             self.tell(class, node, want, cx);
         }
     }
 
     /// Other nodes trust an origin that has workers of its own to keep up. So it tells them when its
     /// wait has more than doubled, as it does if those workers hang.
-    fn report_long_waits(&mut self, class: ClassId, wants: &mut [Want], cx: &Context) {
-        if wants[HERE].waiting == 0 {
+    fn report_long_waits(&self, plan: &mut Plan, cx: &Context) {
+        if plan.wants[HERE].waiting == 0 {
             return;
         }
-        let route = &self.routes[class];
-        let mut next_report = None::<Instant>;
+        let route = &self.routes[plan.class];
         for node in cx.catalog.other_nodes() {
-            let head = (wants[node].waiting > 0).then(|| route.head_for(node, cx)).flatten();
-            let Some(since) = head.map(|head| self.ops[&head].began) else { continue };
-            let mut due_at = since + 2 * route.peers[node].told_age + LONG_WAIT;
-            if due_at <= cx.now {
-                wants[node].is_due = true;
-                due_at = since + 2 * (cx.now - since) + LONG_WAIT;
+            let is_asked = plan.wants[node].waiting > 0;
+            let Some(head) = route.head_for(node, cx).filter(|_| is_asked) else { continue };
+            let since = self.ops[&head].began;
+            let mut told_age = route.peers[node].told_age;
+            if since + 2 * told_age + LONG_WAIT <= cx.now {
+                plan.wants[node].is_due = true;
+                told_age = cx.now - since;
             }
-            next_report = Some(next_report.map_or(due_at, |next| next.min(due_at)));
-        }
-        if let Some(at) = next_report {
-            self.deadlines.set_no_later(Timer::Plan(class), at);
+            plan.again_by(since + 2 * told_age + LONG_WAIT);
         }
     }
 
@@ -169,17 +187,11 @@ impl Origin {
 }
 
 impl Queue {
-    /// Shares the backlog out among the nodes to ask. Returns when more should be asked, if ever.
-    fn choose_nodes(
-        &self,
-        class: ClassId,
-        since: Instant,
-        peers: &[Peer],
-        wants: &mut [Want],
-        cx: &Context,
-    ) -> Option<Instant> {
-        let (mut asked, mut others) = (Vec::new(), Vec::new());
-        for server in cx.catalog.serving(class, &self.place) {
+    /// Shares the backlog out among the nodes to ask. Its oldest message has waited `since` then.
+    fn choose_nodes(&self, since: Instant, peers: &[Peer], plan: &mut Plan, cx: &Context) {
+        let mut asked = Vec::new();
+        let mut others = Vec::new();
+        for server in cx.catalog.serving(plan.class, &self.place) {
             let peer = &peers[server.node];
             let has_slots = server.stock.slots > 0;
             if peer.told_waiting > 0 || (has_slots && (peer.is_preferred || server.node == HERE)) {
@@ -190,9 +202,9 @@ impl Queue {
         }
         let waited = cx.now.saturating_duration_since(since);
         let doublings = (1 + waited.as_millis() / LONG_WAIT.as_millis()).ilog2() as usize;
-        let counts = |server: &&&Server| server.node != HERE && server.stock.slots > 0;
-        let missing = (self.backlog.len() + 1 + doublings)
-            .saturating_sub(asked.iter().filter(counts).count());
+        let wanted = self.backlog.len() + 1 + doublings;
+        let useful = asked.iter().filter(|server| server.node != HERE && server.stock.slots > 0);
+        let missing = wanted.saturating_sub(useful.count());
         if (1..others.len()).contains(&missing) {
             // A subscribed node was busy when last heard, so it is asked last.
             others.sort_by_key(|server| {
@@ -207,9 +219,11 @@ impl Queue {
         let waiting = self.backlog.len() as u64;
         for server in asked {
             let share = (2 * waiting * weight(server)).div_ceil(all_slots);
-            wants[server.node].waiting += saturate(share.min(waiting));
+            plan.wants[server.node].waiting += saturate(share.min(waiting));
         }
-        (others.len() > missing).then(|| since + LONG_WAIT * ((2 << doublings.min(24)) - 1))
+        if others.len() > missing {
+            plan.again_by(since + LONG_WAIT * ((2 << doublings.min(24)) - 1));
+        }
     }
 }
 
@@ -219,26 +233,20 @@ impl Route {
     }
 
     /// Subscribes to more of the nodes that could serve a waiting message, and might have room.
-    /// Returns when the next round is due, if any are left.
-    fn search_for_room(
-        &mut self,
-        class: ClassId,
-        wants: &mut [Want],
-        cx: &Context,
-    ) -> Option<Instant> {
+    fn search_for_room(&mut self, plan: &mut Plan, cx: &Context) {
         let mut round = Duration::ZERO;
         let mut unheard = Vec::new();
-        for server in cx.catalog.serving(class, "").filter(|server| server.stock.slots > 0) {
+        for server in cx.catalog.serving(plan.class, "").filter(|server| server.stock.slots > 0) {
             let node = server.node;
             round = round.max(cx.catalog.node(node).answer_time);
-            let is_covered = self.peers[node].is_subscribed || wants[node].waiting > 0;
+            let is_covered = self.peers[node].is_subscribed || plan.wants[node].waiting > 0;
             if !is_covered && self.head_for(node, cx).is_some() {
                 unheard.push(node);
             }
         }
         if unheard.is_empty() {
             self.search = None;
-            return None;
+            return;
         }
         let is_new = self.search.is_none();
         let search = self.search.get_or_insert(Widening::new(cx.now));
@@ -246,8 +254,8 @@ impl Route {
         // The nodes that are asked for grants make up the first round.
         if !is_new {
             unheard.sort_by_key(|&node| cx.catalog.node(node).rank);
-            unheard.into_iter().take(width).for_each(|node| wants[node].is_due = true);
+            unheard.into_iter().take(width).for_each(|node| plan.wants[node].is_due = true);
         }
-        Some(search.next_round_at)
+        plan.again_by(search.next_round_at);
     }
 }

@@ -9,7 +9,7 @@ use trunkline_proto::v1::{Disposition, Failure, Mode};
 
 use super::{
     Origin,
-    demand::Want,
+    demand::Plan,
     route::{Peer, Queue},
 };
 use crate::{
@@ -22,15 +22,15 @@ use crate::{
 const START_GRACE: Duration = Duration::from_millis(20);
 
 impl Queue {
-    /// Finds a start for each message that can have one. Returns when to try again, if it is too soon.
+    /// Finds a start for each message that can have one. The oldest has waited `since` then.
     pub(super) fn choose_starts(
         &mut self,
-        class: ClassId,
         since: Instant,
         peers: &[Peer],
-        wants: &mut [Want],
+        plan: &mut Plan,
         cx: &Context,
-    ) -> Option<Instant> {
+    ) {
+        let class = plan.class;
         let mut unprovided = saturate(self.backlog.len());
         self.starts.retain(|&node, starts| {
             let stock = cx.catalog.class(class).stock_at(node);
@@ -39,13 +39,12 @@ impl Queue {
                 if can_start(class, &self.place, node, cx) { possible.min(*starts) } else { 0 };
             *starts = unprovided.min(*starts);
             unprovided -= *starts;
-            wants[node].starts += *starts;
+            plan.wants[node].starts += *starts;
             *starts > 0
         });
-        if unprovided == 0 {
-            return None;
-        }
-        let row = cx.catalog.class(class).startable_row()?;
+        let Some(row) = cx.catalog.class(class).startable_row().filter(|_| unprovided > 0) else {
+            return;
+        };
 
         let may_be_free = cx.catalog.serving(class, &self.place).filter(|server| {
             let peer = &peers[server.node];
@@ -53,8 +52,8 @@ impl Queue {
         });
         let answer_time = may_be_free.map(|server| cx.catalog.node(server.node).answer_time).max();
         let too_soon_until = answer_time.map(|time| since + START_GRACE + 2 * time);
-        if too_soon_until.is_some_and(|until| cx.now < until) {
-            return too_soon_until;
+        if let Some(until) = too_soon_until.filter(|&until| cx.now < until) {
+            return plan.again_by(until);
         }
         // One TCP server takes many connections, so all that wait can share one start.
         if row.mode() == Mode::Tcp {
@@ -63,7 +62,7 @@ impl Queue {
                 (self.starts.is_empty() && servers.all(|server| server.stock.starting == 0)).into();
         }
 
-        let mut stocks = vec![Default::default(); wants.len()];
+        let mut stocks = vec![Default::default(); plan.wants.len()];
         cx.catalog
             .class(class)
             .servers
@@ -74,14 +73,14 @@ impl Queue {
         for _ in 0..unprovided {
             // The starts that a node has already made for this origin are in its advert.
             let load = |node: NodeId| {
-                stocks[node].launched + wants[node].starts.saturating_sub(stocks[node].starting)
+                stocks[node].launched
+                    + plan.wants[node].starts.saturating_sub(stocks[node].starting)
             };
             let least_loaded = nodes.iter().copied().min_by_key(|&node| load(node));
-            let node = least_loaded.filter(|&node| load(node) < row.most())?;
-            wants[node].starts += 1;
+            let Some(node) = least_loaded.filter(|&node| load(node) < row.most()) else { return };
+            plan.wants[node].starts += 1;
             *self.starts.entry(node).or_default() += 1;
         }
-        None
     }
 }
 

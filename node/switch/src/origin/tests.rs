@@ -100,6 +100,21 @@ fn a_window_is_filled_without_grants() {
 }
 
 #[test]
+fn an_origin_whose_own_workers_hang_says_so_each_time_that_its_wait_doubles() {
+    let mut test = Test::one_slot();
+    test.fixture.advertise(HERE, 1);
+    test.call(3);
+    test.said();
+    for (passed_ms, said) in
+        [(99, &[][..]), (1, &["n2: demand 1"]), (199, &[]), (1, &["n2: demand 1"])]
+    {
+        test.fixture.pass_ms(passed_ms);
+        test.origin.replan(test.fixture.class, &mut test.fixture.cx());
+        assert_eq!(test.said(), said);
+    }
+}
+
+#[test]
 fn a_grant_takes_only_what_its_node_may_serve() {
     let mut test = Test::new(api::Class::default());
     test.send("embed@n3", Order::Unspecified);
