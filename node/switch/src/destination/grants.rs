@@ -9,7 +9,8 @@
 //! - It must have waited longer than they have, by the [`tolerance`].
 //! - Its own workers may be keeping up, and then its oldest message is not growing older. So it is
 //!   *trusted*: the longer it has been found no worse off than this node, the longer it goes unasked.
-//!   If its workers fall far behind meanwhile, it says so by itself.
+//!   If its workers fall far behind meanwhile, it says so by itself. Trust counts only where the
+//!   work is short or the backlog deep. Elsewhere the order matters more than the cost of a trunk.
 
 use std::{
     cmp::Reverse,
@@ -19,6 +20,7 @@ use std::{
 use rustc_hash::FxHashMap;
 use trunkline_proto::peer as wire;
 
+use super::pace::Pace;
 use crate::{
     base::{ClassId, HERE, NodeId, Widening},
     catalog::Catalog,
@@ -35,11 +37,20 @@ const LONGEST_TRUST: Duration = Duration::from_secs(1);
 /// An origin that has waited twice as long as this node, and this much more, has not merely stalled.
 const FAR_BEHIND: Duration = Duration::from_millis(50);
 
+/// Trust counts if a message takes less than this, or waits for this many others in each slot.
+const SHORT_WORK: Duration = Duration::from_millis(3);
+const DEEP_BACKLOG: u32 = 8;
+
+/// This node's own callers count as busy for so long after they last had a message waiting.
+const OWN_BACKLOG_MEMORY: Duration = Duration::from_millis(100);
+
 #[derive(Default)]
 pub(super) struct Grants {
     claims: Vec<Claim>,
     /// The trust of origins that have no claim now. A backlog that runs dry for a moment loses none.
     past_trust: FxHashMap<NodeId, Duration>,
+    /// When this node last had a message of its own waiting.
+    own_backlog_at: Option<Instant>,
     /// The size of the oldest message in the last demand that had one.
     message_size: usize,
     /// The context of the last message for which a process was asked.
@@ -102,11 +113,12 @@ impl Claim {
     }
 
     /// The wait by which it competes, given that of this node's own messages.
-    fn priority(&self, own_wait: Option<Duration>, now: Instant) -> Duration {
+    fn priority(&self, own_wait: Option<Duration>, trust_counts: bool, now: Instant) -> Duration {
         let Some(own_wait) = own_wait.filter(|_| self.has_own_workers) else {
             return self.wait(now);
         };
-        self.wait(now).saturating_sub(tolerance(own_wait) + self.trust)
+        let trust = if trust_counts { self.trust } else { Duration::ZERO };
+        self.wait(now).saturating_sub(tolerance(own_wait) + trust)
     }
 
     /// Weighs a new report of its wait. One bad report may be a moment's stall, so it only halves the trust.
@@ -173,6 +185,9 @@ impl Grants {
         claim.unconfirmed_returns = claim.unconfirmed_returns.saturating_sub(demand.returns_seen);
         if demand.waiting > 0 {
             self.message_size = demand.size as usize;
+            if origin == HERE {
+                self.own_backlog_at = Some(cx.now);
+            }
         }
         if !demand.traceparent.is_empty() {
             self.traceparent = demand.traceparent;
@@ -202,6 +217,11 @@ impl Grants {
     /// How many origins have a demand or a subscription.
     pub(super) fn origins(&self) -> usize {
         self.claims.len()
+    }
+
+    /// Whether this node's own callers want its slots, even if none has a message waiting just now.
+    pub(super) fn has_busy_callers(&self, now: Instant) -> bool {
+        self.own_backlog_at.is_some_and(|at| now < at + OWN_BACKLOG_MEMORY)
     }
 
     pub(super) fn message_size(&self) -> usize {
@@ -237,12 +257,15 @@ impl Grants {
     }
 
     /// Makes one grant, to the origin whose turn it is. Returns that origin.
-    pub(super) fn grant(&mut self, now: Instant, catalog: &Catalog) -> Option<NodeId> {
+    pub(super) fn grant(&mut self, pace: &Pace, now: Instant, catalog: &Catalog) -> Option<NodeId> {
         let own_wait = self.own_wait(now);
+        let trust_counts = own_wait
+            .is_some_and(|wait| pace.is_quicker_than(SHORT_WORK.max(wait / DEEP_BACKLOG), now));
         let unmet =
             self.claims.iter_mut().filter(|claim| claim.is_unmet() && catalog.is_up(claim.origin));
-        let next =
-            unmet.max_by_key(|claim| (claim.priority(own_wait, now), claim.origin == HERE))?;
+        let next = unmet.max_by_key(|claim| {
+            (claim.priority(own_wait, trust_counts, now), claim.origin == HERE)
+        })?;
         next.granted += 1;
         Some(next.origin)
     }

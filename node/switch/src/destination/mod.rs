@@ -11,7 +11,7 @@
 //! **Example.** Four slots take 20 ms a message, and `n1`, which is 70 ms away, has a backlog.
 //!
 //! 1. In one round trip those slots finish 14 messages. With a margin, [`Destination::allocate`]
-//!    keeps 17 granted or staged.
+//!    keeps 21 granted or staged.
 //! 2. A reply frees a slot. The oldest staged message takes it at once, and a new `Grant` leaves in
 //!    the same batch as the `Done`.
 //! 3. The workers hang. After three round trips the staged messages go back in a `Returned`, and no

@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     base::{ClassId, Instance, NodeId, OpId, OpKey, saturate},
+    catalog::Catalog,
     context::{Context, Event},
 };
 
@@ -86,8 +87,8 @@ impl Slots {
     }
 
     /// Messages that are staged, or for which a grant is outstanding.
-    fn promised(&self, cx: &Context) -> u64 {
-        self.staged.len() as u64 + self.grants.contention(None, cx.catalog).granted
+    fn promised(&self, catalog: &Catalog) -> u64 {
+        self.staged.len() as u64 + self.grants.contention(None, catalog).granted
     }
 
     /// Whether a message could be let in without a grant, if it may be staged for so long.
@@ -112,18 +113,19 @@ impl Slots {
 
     /// How many messages an origin may have here, or on their way, without grants.
     fn window(&self, origin: NodeId, cx: &Context) -> u32 {
-        match self.ahead(cx.catalog.node(origin).answer_time, cx) {
-            ahead if ahead == 0 || self.grants.contention(Some(origin), cx.catalog).is_unmet => 0,
-            ahead => saturate(self.totals.slots + ahead),
-        }
+        let ahead = self.ahead(cx.catalog.node(origin).answer_time, cx);
+        // A whole window would be sent only to be returned, if others want the slots too.
+        let is_shared = self.grants.has_busy_callers(cx.now)
+            || self.grants.contention(Some(origin), cx.catalog).is_unmet;
+        if ahead == 0 || is_shared { 0 } else { saturate(self.totals.slots + ahead) }
     }
 
     /// Grants whatever room there is.
     fn grant(&mut self, class: &str, cx: &mut Context) {
         let capacity = self.totals.free + self.ahead(self.grants.answer_time(cx.catalog), cx);
         let mut counts = BTreeMap::<NodeId, u32>::new();
-        for _ in self.promised(cx)..capacity {
-            let Some(origin) = self.grants.grant(cx.now, cx.catalog) else { break };
+        for _ in self.promised(cx.catalog)..capacity {
+            let Some(origin) = self.grants.grant(&self.pace, cx.now, cx.catalog) else { break };
             *counts.entry(origin).or_default() += 1;
         }
         for (origin, count) in counts {
@@ -164,8 +166,8 @@ impl Destination {
     }
 
     /// How many messages are staged, or have a grant. A process that is to take one only looks idle.
-    pub(crate) fn promised(&self, class: ClassId, cx: &Context) -> usize {
-        self.classes.get(class).map_or(0, |slots| slots.promised(cx) as usize)
+    pub(crate) fn promised(&self, class: ClassId, catalog: &Catalog) -> usize {
+        self.classes.get(class).map_or(0, |slots| slots.promised(catalog) as usize)
     }
 
     /// How many waiting messages count on this node to start a process.

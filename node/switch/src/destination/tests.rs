@@ -93,6 +93,9 @@ fn a_node_that_keeps_up_goes_unasked_until_it_says_that_it_is_far_behind() {
     for (last_age_ms, next) in [(20, "n1: grant 1"), (200, "n2: grant 1")] {
         let mut test = Test::new(1);
         test.transfer(N3, 1, false);
+        test.fixture.pass_ms(1);
+        test.reply(1);
+        test.fixture.seen();
         test.fixture.advertise(N2, 1);
         for age_ms in [20, 20, last_age_ms] {
             test.fixture.pass_ms(300);
@@ -101,8 +104,7 @@ fn a_node_that_keeps_up_goes_unasked_until_it_says_that_it_is_far_behind() {
         }
         test.fixture.pass_ms(100);
         test.demand(HERE, 1, 20);
-        test.reply(1);
-        assert!(test.said().contains(&next.into()), "{next}");
+        assert_eq!(test.said(), [next]);
     }
 }
 
@@ -134,6 +136,23 @@ fn nothing_is_granted_ahead_for_work_that_is_long_beside_the_round_trip() {
     test.fixture.shared.catalog.set_round_trip(N3, Duration::from_micros(200));
     test.demand(N3, 100, 0);
     assert!(test.said().is_empty());
+}
+
+#[test]
+fn a_distant_origin_has_a_window_only_while_this_nodes_own_callers_are_quiet() {
+    for (own_waiting, expected) in [(0, 25), (1, 0)] {
+        let mut test = Test::distant();
+        test.demand(HERE, own_waiting, 0);
+        test.demand(HERE, 0, 0);
+        test.demand(N2, 1, 0);
+        test.destination.allocate(test.fixture.class, &mut test.fixture.cx());
+        let windows =
+            test.fixture.seen().to_nodes.into_iter().filter_map(|(_, frame)| match frame {
+                wire::frame::Kind::Grant(grant) => Some(grant.window),
+                _ => None,
+            });
+        assert_eq!(windows.collect::<Vec<_>>(), [expected]);
+    }
 }
 
 #[test]

@@ -69,8 +69,9 @@ impl Switch {
         }
         for id in catalog.classes() {
             let mut state = format!(
-                "{:?}, waiting {:?}",
+                "{:?}, {} promised, waiting {:?}",
                 self.destination.totals(id),
+                self.destination.promised(id, catalog),
                 self.origin.waiting_for(id)
             );
             for server in &catalog.class(id).servers {

@@ -218,7 +218,7 @@ impl Switch {
         let demand = pool::Demand {
             starts: self.destination.starts_wanted(class, cx),
             traceparent: self.destination.take_traceparent(class),
-            promised: self.destination.promised(class, cx),
+            promised: self.destination.promised(class, cx.catalog),
         };
         self.pools.tend(class, demand, cx);
         self.drain_output();
