@@ -83,6 +83,7 @@ impl Origin {
         let mut plan = Plan { class, wants: Vec::new(), again_at: None };
         if route.queues.is_empty() {
             route.search = None;
+            self.deadlines.clear(Timer::Plan(class));
             plan.wants.resize(route.peers.len(), Want::default());
         } else {
             route.peers.resize_with(cx.catalog.nodes().len(), Peer::default);
