@@ -69,7 +69,7 @@ impl Launch {
         (!is_busy && !self.processes.is_empty()).then_some(self.worked_at)
     }
 
-    /// Whether its place on the node is about to come free.
+    /// Whether it is about to end, and so to count against the node's limit no longer.
     pub(super) fn is_leaving(&self) -> bool {
         match self.state {
             State::Starting | State::Running => false,

@@ -248,7 +248,7 @@ impl Pools {
         self.pools[class].is_blocked = is_blocked;
     }
 
-    /// A process has gone idle, so a class that was turned away may now have its place.
+    /// A process has gone idle, so a class that was turned away may now replace it.
     fn wake_starved(&mut self, cx: &mut Context) {
         let is_blocked = |class: &ClassId| self.pools[*class].is_blocked;
         if self.starved.iter().any(is_blocked) && self.launch_to_make_way(cx).is_some() {
@@ -256,7 +256,7 @@ impl Pools {
         }
     }
 
-    /// The spare launch that has been idle longest, unless another is about to leave its place anyway.
+    /// The spare launch that has been idle longest, unless another is about to end anyway.
     fn launch_to_make_way(&self, cx: &Context) -> Option<LaunchId> {
         if self.launches.values().any(Launch::is_leaving) {
             return None;

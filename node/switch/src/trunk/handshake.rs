@@ -12,7 +12,7 @@ use crate::{
     context::{Context, Event},
 };
 
-/// Levels have taken its place. It stays, since the first release accepts no other.
+/// This never changes, since the first release accepts no other. Levels say what a node supports.
 const VERSION: u32 = 1;
 
 const BEGAN_ANEW: &str = "has ended: the other node began anew";
