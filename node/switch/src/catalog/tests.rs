@@ -1,29 +1,49 @@
-use trunkline_proto::v1::{self as api, Disposition};
+use trunkline_proto::peer as wire;
 
-use crate::{
-    base::{Identity, Target},
-    context::fixture::{Fixture, N2},
-};
+use super::*;
+use crate::base::Limits;
+
+/// The catalog of `n1`, with the class `embed`, and the LID `gpu` for `n2` and `n3`.
+fn catalog() -> Catalog {
+    let limits = Limits::default();
+    let config =
+        Config { node: "n1".into(), incarnation: 1, cluster_id: "c".into(), level: 1, limits };
+    let node = |name: &str| api::Node { name: name.into(), ..api::Node::default() };
+    let gpu =
+        api::Lid { name: "gpu".into(), nodes: vec!["n2".into(), "n3".into()], disabled: false };
+    let mut catalog = Catalog::new(&config);
+    catalog.set_tables(&api::Tables {
+        nodes: ["n1", "n2", "n3"].map(node).into(),
+        lids: vec![gpu],
+        classes: vec![api::Class { name: "embed".into(), ..api::Class::default() }],
+        ..api::Tables::default()
+    });
+    catalog
+}
 
 #[test]
 fn a_lost_node_keeps_its_adverts_until_it_has_sent_new_ones() {
-    let mut fixture = Fixture::new();
-    fixture.advertise(N2, 4);
-    let (catalog, class) = (&mut fixture.shared.catalog, fixture.class);
+    let mut catalog = catalog();
+    let n2 = catalog.node_named("n2");
+    catalog.set_linked(n2, true);
+    catalog.set_introduced(n2);
+    let advert =
+        wire::Advert { class: "embed".into(), processes: 1, slots: 4, ..Default::default() };
+    let class = catalog.set_advert(n2, &advert);
     assert_eq!(catalog.serving(class, "gpu").count(), 1);
     assert_eq!(catalog.serving(class, "n3").count(), 0);
 
-    catalog.trunk_ended(N2);
+    catalog.trunk_ended(n2);
     assert_eq!(catalog.serving(class, "gpu").count(), 0);
     assert!(catalog.class(class).has_processes());
 
-    catalog.set_introduced(N2);
+    catalog.set_introduced(n2);
     assert!(!catalog.class(class).has_processes());
 }
 
 #[test]
 fn an_address_is_refused_for_the_right_reason() {
-    let mut catalog = Fixture::new().shared.catalog;
+    let mut catalog = catalog();
     let admin = catalog.user(&Identity::Admin);
     assert!(
         matches!(catalog.resolve(&admin, "EMBED@gpu"), Ok(Target::Class { place, .. }) if &*place == "gpu")

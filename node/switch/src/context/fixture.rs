@@ -60,7 +60,7 @@ impl Fixture {
     }
 
     /// The LID `gpu` is `n2` and `n3`.
-    pub(crate) fn tables(row: api::Class) -> api::Tables {
+    fn tables(row: api::Class) -> api::Tables {
         let node = |name: &str| api::Node { name: name.into(), ..api::Node::default() };
         api::Tables {
             nodes: ["n1", "n2", "n3"].map(node).into(),
