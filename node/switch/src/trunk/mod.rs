@@ -173,7 +173,11 @@ impl Trunks {
         if trunk.is_linked() {
             trunk.linked_at = cx.now;
         }
-        trunk.round_trip.read(link.node, &batch, cx);
+        // An origin at level 1 cannot confirm a return, so what was granted ahead could lose its order.
+        // With no round trip known, nothing is.
+        if trunk.translator.is_none() {
+            trunk.round_trip.read(link.node, &batch, cx);
+        }
         trunk.lanes[link.lane as usize].open_batch(&batch, cx);
         Ok(batch.frames)
     }

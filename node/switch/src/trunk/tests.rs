@@ -113,6 +113,14 @@ fn heartbeats_measure_the_round_trip_less_the_time_that_the_other_node_waited() 
 }
 
 #[test]
+fn at_level_one_no_round_trip_is_reported() {
+    let (mut near, _far) = linked(1);
+    near.fixture.seen();
+    near.give(Lane::Urgent, wire::Batch { sent_at_us: 1, echo_us: 1, ..Default::default() });
+    assert!(near.fixture.seen().events.is_empty());
+}
+
+#[test]
 fn at_level_one_a_demand_travels_as_tickets_and_a_grant_as_transmit() {
     let (mut near, mut far) = linked(1);
     near.send(Kind::Demand(wire::Demand { class: CLASS.into(), waiting: 2, ..Default::default() }));
