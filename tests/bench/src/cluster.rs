@@ -33,6 +33,8 @@ const ROUTES_PER_PEER: usize = 4;
 pub(crate) struct Cluster {
     servers: Vec<Child>,
     addresses: Vec<String>,
+    /// Where Trunkline's nodes serve their metrics.
+    http_addresses: Vec<String>,
     /// What stands between the servers, if anything.
     links: Vec<Child>,
     // Last, so that it is removed after the servers have ended.
@@ -42,7 +44,7 @@ pub(crate) struct Cluster {
 impl Cluster {
     fn empty() -> Result<Self> {
         let dir = TempDir::with_prefix("trunkline-bench-")?;
-        let cluster = Self { servers: Vec::new(), addresses: Vec::new(), links: Vec::new(), dir };
+        let cluster = Self { servers: Vec::new(), addresses: Vec::new(), http_addresses: Vec::new(), links: Vec::new(), dir };
         fs::write(cluster.key(), ClusterKey::generate()?)?;
         Ok(cluster)
     }
@@ -87,6 +89,7 @@ impl Cluster {
                 found.with_context(|| format!("{name} printed {ready:?}, with no {key}"))
             };
             cluster.addresses.push(address("listen=")?.into());
+            cluster.http_addresses.push(address("http=")?.into());
             if index == 0 {
                 membership = format!("--join={}", address("nad=")?);
             }
@@ -190,6 +193,7 @@ impl Cluster {
     /// `kill -9`. The others keep their numbers only if it was the last.
     pub(crate) fn kill(&mut self, index: usize) {
         self.servers.remove(index);
+        self.http_addresses.remove(index);
     }
 
     pub(crate) fn servers(&self) -> &[Child] {
@@ -199,6 +203,19 @@ impl Cluster {
     /// Of all the servers together.
     pub(crate) fn cpu_seconds(&self) -> Result<f64> {
         self.servers.iter().map(Child::cpu_seconds).sum()
+    }
+
+    /// The CPU time that all the nodes have spent with their switches locked.
+    pub(crate) async fn locked_seconds(&self) -> Result<f64> {
+        let mut sum = 0.0;
+        for address in &self.http_addresses {
+            let page = get(address, "/metrics").await?;
+            let mut lines = page.lines();
+            let value = lines.find_map(|line| line.strip_prefix("trunkline_switch_seconds_total "));
+            // An earlier release, which may be measured for comparison, does not count it.
+            sum += value.map_or(Ok(f64::NAN), str::parse)?;
+        }
+        Ok(sum)
     }
 
     /// Of the largest server.
@@ -227,22 +244,25 @@ fn free_addresses(count: usize) -> Result<Vec<String>> {
     held.iter().map(|listener| Ok(listener.local_addr()?.to_string())).collect()
 }
 
-async fn count_routes(monitor: &str) -> Result<usize> {
-    let (mut socket, mut answer) = (TcpStream::connect(monitor).await?, String::new());
-    socket.write_all(b"GET /routez HTTP/1.0\r\n\r\n").await?;
+async fn get(address: &str, path: &str) -> Result<String> {
+    let (mut socket, mut answer) = (TcpStream::connect(address).await?, String::new());
+    socket.write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes()).await?;
     timeout(Duration::from_secs(2), socket.read_to_string(&mut answer)).await??;
-    let body = answer.split_once("\r\n\r\n").context("the answer has no body")?.1;
-    let routes: serde_json::Value = serde_json::from_str(body)?;
+    Ok(answer.split_once("\r\n\r\n").context("the answer has no body")?.1.into())
+}
+
+async fn count_routes(monitor: &str) -> Result<usize> {
+    let routes: serde_json::Value = serde_json::from_str(&get(monitor, "/routez").await?)?;
     Ok(routes["routes"].as_array().map_or(0, Vec::len))
 }
 
-async fn until(condition: impl AsyncFn() -> Result<bool>) -> Result<()> {
+pub(crate) async fn until(condition: impl AsyncFn() -> Result<bool>) -> Result<()> {
     let began = Instant::now();
     while !condition().await? {
         if began.elapsed() > PATIENCE {
             bail!("gave up after {PATIENCE:?}");
         }
-        sleep(Duration::from_millis(50)).await;
+        sleep(Duration::from_millis(10)).await;
     }
     Ok(())
 }

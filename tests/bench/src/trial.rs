@@ -24,6 +24,8 @@ pub(crate) const BUSY: Shape = Shape::Calls { in_flight: 256, size: SMALL };
 pub(crate) struct Sample {
     pub(crate) per_second: f64,
     pub(crate) cpu_micros_each: f64,
+    /// The part of the servers' CPU time for which their switches were locked.
+    pub(crate) lock_share: f64,
     /// What the slowest caller got done, against the fastest.
     pub(crate) least_to_most: f64,
     /// In seconds; NaN where calls were not timed.
@@ -54,8 +56,18 @@ impl<'a> Trial<'a> {
         shape: Shape,
         nodes: &[usize],
     ) -> Result<Self> {
-        // Only uneven work is about slots; elsewhere there are more than the load can fill.
-        let slots = if matches!(shape, Shape::Uneven { .. }) { 1 } else { 2 * WINDOW as u32 };
+        Self::with_slots(cluster, kind, shape, nodes, None).await
+    }
+
+    /// The same, where each worker has so many `slots`, and not more than the load can fill.
+    pub(crate) async fn with_slots(
+        cluster: &'a Cluster,
+        kind: Kind,
+        shape: Shape,
+        nodes: &[usize],
+        slots: Option<u32>,
+    ) -> Result<Self> {
+        let slots = slots.unwrap_or(2 * WINDOW as u32);
         let service = Service { name: fresh_name(), classes: 1, processes: 1, slots };
         Self::serving(cluster, kind, shape, nodes, service).await
     }
@@ -132,10 +144,12 @@ pub(crate) async fn measure(cluster: &Cluster, roles: &[Role], length: Duration)
     let within = length + PATIENCE;
     try_join_all(children.iter_mut().map(|child| child.line(within))).await?;
 
+    let locked_before = cluster.locked_seconds().await?;
     let before = cluster.cpu_seconds()?;
     children.iter_mut().for_each(Child::release);
     let lines = try_join_all(children.iter_mut().map(|child| child.line(within))).await?;
     let cpu_seconds = cluster.cpu_seconds()? - before;
+    let locked_seconds = cluster.locked_seconds().await? - locked_before;
 
     let outcomes = lines.iter().map(|line| serde_json::from_str(line));
     let outcomes = outcomes.collect::<Result<Vec<Outcome>, _>>()?;
@@ -147,6 +161,7 @@ pub(crate) async fn measure(cluster: &Cluster, roles: &[Role], length: Duration)
     Ok(Sample {
         per_second: count / seconds,
         cpu_micros_each: 1e6 * cpu_seconds / count,
+        lock_share: locked_seconds / cpu_seconds,
         least_to_most,
         p50,
         p99,

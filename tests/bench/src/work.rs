@@ -10,7 +10,10 @@ use crate::arrivals::sleep_until;
 pub(crate) const SMALL: usize = 128;
 pub(crate) const LARGE: usize = 64 << 10;
 
-static FILLER: [u8; LARGE] = [b'x'; LARGE];
+/// Just within what NATS takes by default.
+pub(crate) const MEGABYTE: usize = 1_000_000;
+
+static FILLER: [u8; MEGABYTE] = [b'x'; MEGABYTE];
 
 /// A body that begins with its number.
 pub(crate) fn body(number: u64, size: usize) -> Bytes {

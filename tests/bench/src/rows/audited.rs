@@ -22,15 +22,15 @@ use crate::{
     work::SMALL,
 };
 
-const BUSY: usize = 256;
+pub(super) const BUSY: usize = 256;
 const BODY: Bytes = Bytes::from_static(&[b'x'; SMALL]);
 
-enum Sender {
+pub(super) enum Sender {
     Trunkline(Client),
     JetStream(Box<jetstream::Context>),
 }
 
-async fn audited_cluster(settings: &Settings, classes: &[&str]) -> Result<Cluster> {
+pub(super) async fn audited_cluster(settings: &Settings, classes: &[&str]) -> Result<Cluster> {
     let cluster = Cluster::trunkline(settings, 3, &[]).await?;
     let row = |name: &&str| Class { name: (*name).into(), audited: true, ..Class::default() };
     cluster.add_classes(classes.iter().map(row)).await?;
@@ -49,7 +49,8 @@ impl Sender {
         ))
     }
 
-    async fn jetstream(cluster: &Cluster) -> Result<Self> {
+    /// Makes the stream `orders`, and connects to its leader.
+    pub(super) async fn jetstream(cluster: &Cluster) -> Result<Self> {
         let connect = async |index| {
             anyhow::Ok(jetstream::new(async_nats::connect(cluster.access(index).server).await?))
         };
@@ -80,7 +81,7 @@ impl Sender {
     }
 
     /// Sends while `more` allows, given how many have been started. Gives how many a second.
-    async fn rate(
+    pub(super) async fn rate(
         &self,
         to: &'static str,
         in_flight: usize,

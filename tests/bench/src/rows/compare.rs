@@ -11,7 +11,7 @@ use crate::{
     stats::{Figure, percentile},
     system::Kind,
     trial::{BUSY, Sample, Trial, interleave},
-    work::{LARGE, SMALL},
+    work::{LARGE, MEGABYTE, SMALL},
 };
 
 /// A 99th percentile needs more calls than a run of the usual length has at this rate.
@@ -67,45 +67,93 @@ impl Quantity {
 
 pub(super) struct Plan {
     shape: Shape,
-    /// The node of each worker. The caller is at the first node, or with uneven work at all three.
+    /// The node of each worker.
     workers: Vec<usize>,
+    /// Of each worker. Without it, there are more than the load can fill.
+    slots: Option<u32>,
+    /// Programs that each make the whole load.
+    callers: usize,
+    /// The node of each of a caller's connections.
+    entries: Vec<usize>,
     quantities: Vec<Quantity>,
 }
 
+/// So many nodes' numbers, which go round all three.
+fn spread(count: usize) -> Vec<usize> {
+    (0..count).map(|index| index % 3).collect()
+}
+
+fn small_calls(in_flight: usize) -> Shape {
+    Shape::Calls { in_flight, size: SMALL }
+}
+
 impl Plan {
+    /// One caller at the first node, and one worker at the second.
+    fn across(shape: Shape, quantities: impl Into<Vec<Quantity>>) -> Self {
+        let quantities = quantities.into();
+        Self { shape, workers: vec![1], slots: None, callers: 1, entries: vec![0], quantities }
+    }
+
     pub(super) fn of(key: Key) -> Option<Self> {
         let (gain, cost) = (Quantity::gain, Quantity::cost);
-        let rate = |key, measure| gain(key, measure, |sample| sample.per_second);
-        let (shape, workers, quantities) = match key {
-            Key::CallsSameNode => {
-                (BUSY, vec![0], vec![rate("calls_same_node", "calls/s").goals(1.5, 2.5)])
-            }
+        let calls = |key| gain(key, "calls/s", |sample| sample.per_second);
+        Some(match key {
+            Key::CallsSameNode => Self {
+                workers: vec![0],
+                ..Self::across(BUSY, [calls("calls_same_node").goals(1.5, 2.5)])
+            },
             Key::CallsCrossNode => {
                 let cpu = cost("cpu_per_call", "server µs", |sample| sample.cpu_micros_each);
-                let rate = rate("calls_cross_node", "calls/s");
-                (BUSY, vec![1], vec![rate.goals(1.5, 3.0), cpu.goals(1.5, 4.0)])
+                Self::across(BUSY, [calls("calls_cross_node").goals(2.5, 3.2), cpu.goals(1.5, 4.0)])
             }
             Key::OneWay => {
-                (Shape::OneWay, vec![1], vec![rate("one_way", "messages/s").goals(1.0, 1.8)])
+                let rate = gain("one_way", "messages/s", |sample| sample.per_second);
+                Self::across(Shape::OneWay, [rate.goals(1.0, 1.8)])
             }
             Key::LatencyP50 => {
-                let p50 = cost("latency_p50", "µs", |sample| sample.p50 * 1e6).goals(1.0, 1.5);
+                let p50 = cost("latency_p50", "µs", |sample| sample.p50 * 1e6).goals(1.0, 1.4);
                 let p99 = cost("latency_p99", "µs", |sample| sample.p99 * 1e6);
-                (Shape::Calls { in_flight: 1, size: SMALL }, vec![1], vec![p50, p99])
+                Self::across(small_calls(1), [p50, p99])
             }
             Key::UnevenP99 => {
                 let p99 = cost("uneven_p99", "ms", |sample| sample.p99 * 1e3);
-                let workers = (0..arrivals::WORKERS).map(|worker| worker % 3).collect();
-                (Shape::Uneven { seed: 0 }, workers, vec![Quantity { floor: Some(5.0), ..p99 }])
+                let p99 = Quantity { floor: Some(5.0), ..p99 };
+                Self {
+                    workers: spread(arrivals::WORKERS),
+                    slots: Some(1),
+                    entries: spread(3),
+                    ..Self::across(Shape::Uneven { seed: 0 }, [p99])
+                }
             }
             Key::LargeBodies => {
                 let bytes = |sample: &Sample| sample.per_second * LARGE as f64 / 1e6;
                 let bytes = gain("large_bodies", "MB/s each way", bytes).goals(1.0, 2.0);
-                (Shape::Calls { in_flight: 64, size: LARGE }, vec![1], vec![bytes])
+                Self::across(Shape::Calls { in_flight: 64, size: LARGE }, [bytes])
             }
+            Key::MegabyteBodies => {
+                let bytes = gain("megabyte_bodies", "MB/s each way", |sample| sample.per_second);
+                Self::across(Shape::Calls { in_flight: 8, size: MEGABYTE }, [bytes.goals(1.2, 2.0)])
+            }
+            // One program would have only one core for all its callers.
+            Key::ManyCallers => Self {
+                workers: spread(6),
+                callers: 2,
+                entries: spread(100),
+                ..Self::across(small_calls(100), [calls("many_callers").goals(1.5, 2.0)])
+            },
+            Key::OneSlotWorkers => Self {
+                workers: spread(24),
+                slots: Some(1),
+                entries: spread(3),
+                ..Self::across(small_calls(300), [calls("one_slot_workers").goals(0.8, 1.2)])
+            },
+            Key::DistantSlots => Self {
+                workers: [1, 2].repeat(4),
+                slots: Some(4),
+                ..Self::across(BUSY, [calls("distant_slots").goals(1.2, 2.0)])
+            },
             _ => return None,
-        };
-        Some(Self { shape, workers, quantities })
+        })
     }
 }
 
@@ -135,9 +183,9 @@ impl Field {
 
     pub(super) async fn measure(&mut self, settings: &Settings, plan: Plan) -> Result<Vec<Line>> {
         let uneven = matches!(plan.shape, Shape::Uneven { .. });
-        let (third, entries, length) = match uneven {
-            true => (Kind::Jetstream, &[0, 1, 2][..], settings.length() * UNEVEN_LENGTHS),
-            false => (Kind::Bare, &[0][..], settings.length()),
+        let (third, length) = match uneven {
+            true => (Kind::Jetstream, settings.length() * UNEVEN_LENGTHS),
+            false => (Kind::Bare, settings.length()),
         };
         let mut kinds = vec![Kind::Trunkline, Kind::Nats, third];
         kinds.retain(|kind| settings.systems.is_empty() || settings.systems.contains(kind));
@@ -148,9 +196,16 @@ impl Field {
         let run = async |round: usize, contender: usize| {
             let (kind, shown) = (kinds[contender], &plan.quantities[0]);
             let shape = if uneven { Shape::Uneven { seed: round as u64 } } else { plan.shape };
-            let trial = Trial::new(self.cluster(settings, kind).await?, kind, shape, &plan.workers);
-            let sample = trial.await?.run(1, entries, length).await?;
-            eprintln!("{:>16} {} {}", kind.name(), number((shown.value)(&sample)), shown.measure);
+            let cluster = self.cluster(settings, kind).await?;
+            let trial = Trial::with_slots(cluster, kind, shape, &plan.workers, plan.slots).await?;
+            let sample = trial.run(plan.callers, &plan.entries, length).await?;
+            eprintln!(
+                "{:>16} {} {}, {} server µs each",
+                kind.name(),
+                number((shown.value)(&sample)),
+                shown.measure,
+                number(sample.cpu_micros_each)
+            );
             Ok(sample)
         };
         let samples = interleave(settings.runs(), kinds.len(), run).await?;
@@ -158,6 +213,10 @@ impl Field {
 
         let lines = plan.quantities.iter().map(|quantity| quantity.line(&kinds, &samples));
         let mut lines: Vec<_> = lines.collect();
+        if kinds.first() == Some(&Kind::Trunkline) && !uneven {
+            let shares: Vec<_> = samples[0].iter().map(|sample| sample.lock_share).collect();
+            lines[0].figures.push(("under the lock".into(), Figure::of(&shares)));
+        }
         if uneven {
             let ideal = |seed| arrivals::ideal(&arrivals::draw(seed, length), arrivals::WORKERS);
             let seeds = 0..settings.runs() as u64;

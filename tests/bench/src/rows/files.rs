@@ -1,4 +1,5 @@
-//! A large `put` across two nodes, beside a plain TCP copy, and what it does to small calls.
+//! A large `put` across two nodes: beside a copy through two plain relays, what it does to small
+//! calls, and over a long link.
 
 use std::{
     fs::File,
@@ -10,15 +11,18 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use tempfile::NamedTempFile;
 use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{
     Settings,
     child::{Child, resident_megabytes},
     cluster::{ANY_PORT, Cluster},
-    report::{Bound, Line},
+    report::{Bound, Line, number},
+    role::Role,
     stats::{Figure, percentile},
     system::Access,
+    trial::interleave,
 };
 
 const MIB: usize = 1 << 20;
@@ -32,11 +36,22 @@ fn pump(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
     Ok(())
 }
 
-/// Copies a file over a socket and syncs the copy. Gives the seconds.
-fn plain_copy(source: &Path) -> Result<f64> {
-    let (listener, copy) = (TcpListener::bind(ANY_PORT)?, tempfile::tempfile()?);
-    let (began, socket, source) =
-        (Instant::now(), TcpStream::connect(listener.local_addr()?)?, File::open(source)?);
+/// Copies a file over a socket, through so many relays, and syncs the copy. Gives the seconds.
+async fn plain_copy(source: &Path, relays: usize) -> Result<f64> {
+    let listener = TcpListener::bind(ANY_PORT)?;
+    let (mut to, mut children) = (listener.local_addr()?.to_string(), Vec::new());
+    for _ in 0..relays {
+        let (relay, address) = Child::ready(&Role::Relay { to }).await?;
+        children.push(relay);
+        to = address;
+    }
+    let source = File::open(source)?;
+    spawn_blocking(move || copy(source, &to, &listener)).await?
+}
+
+fn copy(source: File, to: &str, listener: &TcpListener) -> Result<f64> {
+    let (copy, began) = (tempfile::tempfile()?, Instant::now());
+    let socket = TcpStream::connect(to)?;
     let sender = thread::spawn(move || pump(source, socket));
     pump(listener.accept()?.0, &copy)?;
     copy.sync_all()?;
@@ -80,26 +95,61 @@ async fn probed<T>(cluster: &Cluster, work: impl Future<Output = Result<T>>) -> 
     Ok((done?, probing.await??))
 }
 
+fn random_file(mebibytes: usize) -> Result<NamedTempFile> {
+    let mut file = NamedTempFile::new()?;
+    let block = Vec::from_iter((0..MIB).map(|_| rand::random::<u8>()));
+    (0..mebibytes).try_for_each(|_| file.write_all(&block))?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}
+
+/// The same `put` between nodes that are near each other, and far apart.
+pub(super) async fn distance(settings: &Settings) -> Result<Vec<Line>> {
+    const MEBIBYTES: usize = 128;
+    let (source, names) = (random_file(MEBIBYTES)?, ["2 ms", "70 ms"]);
+    let (mut clusters, mut remotes) = (Vec::new(), Vec::new());
+    for round_trip in [2, 70].map(Duration::from_millis) {
+        let cluster = Cluster::distant(settings, 2, round_trip).await?;
+        remotes.push(cluster.access(0).options()?.connect().await?.remote());
+        clusters.push(cluster);
+    }
+    let run = async |_, case: usize| {
+        let began = Instant::now();
+        remotes[case].put(source.path(), "n2", "large").await?;
+        let rate = (MEBIBYTES * MIB) as f64 / 1e6 / began.elapsed().as_secs_f64();
+        eprintln!("{:>16} {} MB/s", names[case], number(rate));
+        remotes[case].remove("n2", "large").await?;
+        Ok(rate)
+    };
+    interleave(1, 2, run).await?;
+    let rates = interleave(settings.runs(), 2, run).await?;
+    let result = Figure::ratio(&rates[1], &rates[0]);
+    let figures = names.iter().zip(&rates).map(|(&name, rates)| (name.into(), Figure::of(rates)));
+    Ok(vec![Line {
+        key: "file_distance".into(),
+        measure: "MB/s; ratio",
+        figures: figures.collect(),
+        result: Some(result),
+        floor: Some(Bound::at_least(result.median, 0.5)),
+        aim: Some(Bound::at_least(result.median, 0.9)),
+    }])
+}
+
 pub(super) async fn put(settings: &Settings) -> Result<Vec<Line>> {
-    let (cluster, mut source) =
-        (Cluster::trunkline(settings, 2, &[]).await?, tempfile::NamedTempFile::new()?);
-    let (mebibytes, block) = (
-        if settings.quick { 256 } else { 1024 },
-        Vec::from_iter((0..MIB).map(|_| rand::random::<u8>())),
-    );
-    (0..mebibytes).try_for_each(|_| source.write_all(&block))?;
-    source.as_file().sync_all()?;
+    let cluster = Cluster::trunkline(settings, 2, &[]).await?;
+    let mebibytes = if settings.quick { 256 } else { 1024 };
+    let source = random_file(mebibytes)?;
     let remote = cluster.access(0).options()?.connect().await?.remote();
     let memory = || {
         let nodes = cluster.servers().iter().map(Child::id);
         nodes.chain([std::process::id()]).map(resident_megabytes).sum::<Result<f64>>()
     };
     let (idle, mut most) = (memory()?, 0.0f64);
-    let [mut ours, mut plain, mut quiet, mut busy] = [const { Vec::new() }; 4];
+    let [mut ours, mut relayed, mut direct, mut quiet, mut busy] = [const { Vec::new() }; 5];
     for _ in 0..settings.runs() {
         let rate = |seconds: f64| (mebibytes * MIB) as f64 / 1e6 / seconds;
-        let path = source.path().to_owned();
-        plain.push(rate(spawn_blocking(move || plain_copy(&path)).await??));
+        direct.push(rate(plain_copy(source.path(), 0).await?));
+        relayed.push(rate(plain_copy(source.path(), 2).await?));
         let rest = async {
             sleep(2 * settings.length()).await;
             Ok(())
@@ -120,7 +170,7 @@ pub(super) async fn put(settings: &Settings) -> Result<Vec<Line>> {
         busy.push(p99);
         remote.remove("n2", "large").await?;
     }
-    let (share, slowdown) = (Figure::ratio(&ours, &plain), Figure::ratio(&busy, &quiet));
+    let (share, slowdown) = (Figure::ratio(&ours, &relayed), Figure::ratio(&busy, &quiet));
     let line = |key: &str, measure, figures: &[(&str, &[f64])], result, floor| Line {
         key: key.into(),
         measure,
@@ -133,7 +183,7 @@ pub(super) async fn put(settings: &Settings) -> Result<Vec<Line>> {
         line(
             "file_put",
             "MB/s",
-            &[("put", &ours), ("TCP and sync", &plain)],
+            &[("put", &ours), ("TCP relays and sync", &relayed), ("one socket and sync", &direct)],
             share,
             Bound::at_least(share.median, 0.5),
         ),

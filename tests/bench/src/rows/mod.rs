@@ -7,6 +7,7 @@ mod growth;
 mod pool;
 mod python;
 mod start;
+mod worked;
 
 use std::time::Instant;
 
@@ -37,6 +38,16 @@ pub(crate) enum Key {
     UnevenP99,
     /// Calls with 64 KiB bodies, 64 in flight, across nodes
     LargeBodies,
+    /// Calls with 1 MB bodies, 8 in flight, across nodes
+    MegabyteBodies,
+    /// 200 callers on three nodes with one call in flight each, and six workers
+    ManyCallers,
+    /// 24 one-slot workers on three nodes, 300 in flight
+    OneSlotWorkers,
+    /// Eight four-slot workers, all on other nodes, 256 in flight
+    DistantSlots,
+    /// Audited messages stored, worked and acknowledged, beside synced JetStream
+    AuditedWorked,
     /// Audited sends a second, 256 in flight and one, beside JetStream with three replicas
     Audited,
     /// Calls a second from Python, 256 in flight, across nodes, beside nats-py
@@ -45,8 +56,10 @@ pub(crate) enum Key {
     AuditedFailover,
     /// Memory and rate with ten million audited messages waiting; one million with --quick
     AuditedBacklog,
-    /// A put of 1 GiB beside a plain TCP copy, with small calls on the same trunk
+    /// A put of 1 GiB beside a copy through two TCP relays, with small calls on the same trunk
     FilePut,
+    /// A put of 128 MiB at a 2 ms round trip, and at 70 ms
+    FileDistance,
     /// The servers' CPU time a call, with 18 one-slot workers on one node and on nine
     PoolNodes,
     /// Calls a second to one-slot workers on other nodes, with no delay and a 70 ms round trip
@@ -90,6 +103,10 @@ pub(crate) async fn measure(settings: &Settings, report: &mut Report) {
                 field = compare::Field::default();
                 (audited::compare(settings).await, &mut report.comparisons)
             }
+            None if key == Key::AuditedWorked => {
+                field = compare::Field::default();
+                (worked::compare(settings).await, &mut report.comparisons)
+            }
             None if key == Key::PythonCalls => {
                 field = compare::Field::default();
                 (python::compare(settings).await, &mut report.comparisons)
@@ -117,6 +134,7 @@ async fn alone(settings: &Settings, key: Key) -> Result<Vec<Line>> {
         Key::AuditedFailover => audited::failover(settings).await,
         Key::AuditedBacklog => audited::backlog(settings).await,
         Key::FilePut => files::put(settings).await,
+        Key::FileDistance => files::distance(settings).await,
         Key::PoolNodes => pool::nodes(settings).await,
         Key::PoolDistance => pool::distance(settings).await,
         Key::PoolFairness => pool::fairness(settings).await,
