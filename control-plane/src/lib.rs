@@ -47,3 +47,4 @@ fn seeded() -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
     proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
 }
+pub use peer::relays::{relay_delay, relayed, relayed_addresses, relays_of, split_relayed};

@@ -39,7 +39,8 @@ function map(status, paths) {
     const d = `M${x1},${y1}Q${(x1 + x2) / 2 + (y1 - y2) * bow},${(y1 + y2) / 2 + (x2 - x1) * bow} ${x2},${y2}`;
     const isCut = nodes.some((node) => !node.up && [path.fromNode, path.toNode].includes(node.name));
     const state = isCut ? "down" : word(path.state);
-    return h(`path.trunk.${state}`, { d }, h("title", {}, `${path.fromNad} to ${path.toNad}: ${state}`));
+    const via = path.via ? ` via ${path.via}` : "";
+    return h(`path.trunk.${state}`, { d }, h("title", {}, `${path.fromNad} to ${path.toNad}${via}: ${state}`));
   }));
   const discs = nodes.map((node) => {
     const [state, tone] = condition(node);

@@ -4,11 +4,11 @@
 //!
 //! | Module | Owns |
 //! |---|---|
-//! | `base` | Settings, keys and TLS, logs and spans |
+//! | `base` | Settings, keys and TLS, the dialling of nodes, logs and spans |
 //! | `driver` | The switch's lock and clock, and the commands that it starts |
 //! | `state` | `Node`: what every service of a running node shares |
 //! | `access` | Listeners, credentials, and the guard that every request passes |
-//! | `bridges` | The switch's trunks, its journal, and the built-in classes |
+//! | `bridges` | The switch's trunks, relays, the journal, and the built-in classes |
 //! | `api` | The gRPC and HTTP services, the console, metrics and terminals |
 //! | `commands` | `node`, `dev`, `demo` and `recover` |
 

@@ -33,6 +33,8 @@ impl Feature {
     /// Slots are allocated by demands and grants. A trunk keeps nothing that a rollback could
     /// meet, so it uses this as soon as its own two ends support it.
     pub const GRANTS: Self = Self { level: 2, name: "allocating by grants" };
+    /// A NAD's row may say that its node passes traffic on.
+    pub const RELAYS: Self = Self { level: 2, name: "a relay" };
 }
 
 /// The level that a field states. The first release leaves every such field at zero.

@@ -90,7 +90,11 @@ impl Nad {
 
     /// Whether it holds anything that only an operator sets.
     pub fn has_settings(&self) -> bool {
-        self.disabled || !self.trunks.is_empty() || self.priority != 0 || self.access_code != 0
+        self.disabled
+            || self.relay
+            || !self.trunks.is_empty()
+            || self.priority != 0
+            || self.access_code != 0
     }
 }
 

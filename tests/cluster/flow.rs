@@ -251,7 +251,8 @@ async fn unread_connections_block_nothing_else_and_resume_whole() {
     let body = noise(3 * MIB);
     let (mut writers, mut readers) = (Vec::new(), Vec::new());
     for _ in 0..24 {
-        let (mut writer, reader) = open(sender.connect_to("desk"), &receiver).await;
+        let (mut writer, reader) =
+            open(sender.connect_to("desk").window(0, MIB as u32), &receiver).await;
         let (first, rest) = body.split_at(writer.terms().window_bytes as usize);
         soon(writer.write_all(first)).await.unwrap();
         writers.push((writer, rest));

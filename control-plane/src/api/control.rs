@@ -117,6 +117,11 @@ impl Control {
     }
 }
 
+fn makes_a_relay(change: &api::Change) -> bool {
+    use api::{Row, change::Kind::Put, row::Kind::Nad};
+    matches!(&change.kind, Some(Put(Row { kind: Some(Nad(nad)) })) if nad.relay)
+}
+
 #[tonic::async_trait]
 impl ControlService for Control {
     type BackupStream = BoxStream<'static, Result<api::BackupResponse, Status>>;
@@ -138,6 +143,9 @@ impl ControlService for Control {
     ) -> Result<Response<ApplyResponse>, Status> {
         let (caller, mut request) = (Caller::of(&request), request.into_inner());
         label(&mut request.request_id, &request.author)?;
+        if request.changes.iter().any(makes_a_relay) {
+            level::require(&self.0, Feature::RELAYS).await.map_err(refused)?;
+        }
         let answer = match request.dry_run {
             true => self.preview(request).await,
             false => self.change(caller, Action::Edit(request)).await,

@@ -112,6 +112,7 @@ impl RaftService for PeerService {
             answer.removed = shared.view.borrow().has_removed(from.raft_id);
             shared.peers.heard_from(from);
             answer.contacts = shared.peers.contacts();
+            answer.relays = Some(shared.peers.relays());
         }
         Ok(Response::new(answer))
     }

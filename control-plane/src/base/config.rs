@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-/// Makes a lazy channel to a NAD's `host:port`. It supplies TLS, a connect timeout, and the
+/// Makes a lazy channel to a NAD's `host:port`, or to a [relayed](crate::relayed) address. It supplies TLS, a connect timeout, and the
 /// keepalive by which a silent peer is noticed.
 pub type Dialer = Arc<dyn Fn(&str) -> tonic::transport::Channel + Send + Sync>;
 

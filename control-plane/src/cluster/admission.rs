@@ -291,10 +291,19 @@ async fn search(shared: &Shared, me: &Envelope) {
         }
         pause.await;
         if Instant::now() >= remind_at {
-            tracing::warn!(
-                event = "leader",
-                "no leader: the tables cannot change until most voters are connected"
-            );
+            match tables.nodes.is_empty() {
+                true => tracing::warn!(
+                    event = "leader",
+                    "this node has joined, but no leader has reached it at {}; correct --advertise, \
+                     or if it cannot be dialled, give the cluster a relay: `trunkline nad set NAME \
+                     --relay`",
+                    shared.member.addresses.join(", ")
+                ),
+                false => tracing::warn!(
+                    event = "leader",
+                    "no leader: the tables cannot change until most voters are connected"
+                ),
+            }
             remind_at = Instant::now() + 6 * REMIND_EVERY;
         }
     }

@@ -60,7 +60,11 @@ pub(crate) async fn mend(mut directory: Directory, config: &Config) -> Result<Di
 }
 
 async fn rejoin(stamp: &Stamp, directory_id: &str, config: &Config) -> Result<u64, Error> {
-    let peers = Arc::new(Peers::new(config.dialer.clone(), watch::channel(View::default()).1));
+    let peers = Arc::new(Peers::new(
+        &config.name,
+        config.dialer.clone(),
+        watch::channel(View::default()).1,
+    ));
     let request = JoinRequest {
         version: FIRST_LEVEL,
         name: stamp.name.clone(),

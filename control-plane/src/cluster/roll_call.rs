@@ -1,6 +1,6 @@
 //! Asks members how they are. The answers are soft state: nothing here is stored.
 
-use futures_util::future::{join_all, select_ok};
+use futures_util::future::join_all;
 use trunkline_proto::{level::stated_level, peer::GreetResponse, v1::Node};
 
 use super::shared::Shared;
@@ -48,17 +48,16 @@ impl Shared {
         if directory_id == self.member.directory_id {
             return Some(self.greeting());
         }
-        let addresses = self.peers.addresses(node.raft_id);
-        let ask_at = async |address: &String| {
-            let greeting = self.peers.greet(address, None).await.map_err(drop)?;
+        let directory_id = &directory_id;
+        let ask_at = |address: String| async move {
+            let greeting = self.peers.greet(&address, None).await?;
             // The address of a node that is down may have passed to another.
-            if greeting.directory_id == directory_id { Ok(greeting) } else { Err(()) }
+            match greeting.directory_id == *directory_id {
+                true => Ok(greeting),
+                false => Err("another node listens there".into()),
+            }
         };
-        let asks: Vec<_> = addresses.iter().map(|address| Box::pin(ask_at(address))).collect();
-        if asks.is_empty() {
-            return None;
-        }
-        let (greeting, _) = select_ok(asks).await.ok()?;
+        let greeting = self.peers.first_answer(node.raft_id, ask_at).await.ok()?;
         if node.voter && greeting.unix_ms != 0 {
             self.clock.hear(node.raft_id, greeting.unix_ms);
         }

@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{SetOnce, mpsc, watch};
 use tonic::Status;
 use trunkline_proto::{
     peer::Envelope,
@@ -32,7 +32,7 @@ pub(crate) struct Shared {
     /// Set once the data directory has a cluster.
     pub(crate) cluster_id: OnceLock<String>,
     /// What this node's messages carry. Set once the driver runs.
-    pub(crate) envelope: OnceLock<Envelope>,
+    pub(crate) envelope: SetOnce<Envelope>,
     pub(crate) group: Group<TableMachine>,
     pub(crate) journal: Journal,
     /// Changes only after the listeners of `on_tables` have seen the change.

@@ -9,7 +9,10 @@ use raft::{
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::{Event, Inbox, Machine, Outlet, QUEUE, Replica, logger::logger, pending::Pending};
+use super::{
+    Event, Inbox, Machine, Outlet, QUEUE, Replica, logger::logger, metronome::Metronome,
+    pending::Pending,
+};
 use crate::{
     base::{Error, lock},
     disk::room::LOOK_EVERY,
@@ -40,9 +43,8 @@ pub(super) struct Driver<M: Machine> {
     outlet: Box<dyn Outlet>,
     stop: CancellationToken,
     pending: Pending<M::Outcome>,
-    tick: Duration,
+    metronome: Metronome,
     ticks: usize,
-    next_tick: Instant,
 }
 
 impl<M: Machine> Driver<M> {
@@ -71,8 +73,8 @@ impl<M: Machine> Driver<M> {
         if node.raft.promotable() && node.raft.prs().is_singleton() {
             node.campaign().map_err(Error::internal)?;
         }
-        let next_tick = Instant::now() + tick;
-        Ok(Self { node, inbox, outlet, stop, pending: Pending::new(), tick, ticks: 0, next_tick })
+        let metronome = Metronome::new(tick);
+        Ok(Self { node, inbox, outlet, stop, pending: Pending::new(), metronome, ticks: 0 })
     }
 
     pub(super) async fn run(mut self) -> Result<(), Error> {
@@ -102,22 +104,34 @@ impl<M: Machine> Driver<M> {
         Ok(())
     }
 
-    /// Does all that Raft asks, then takes in whatever comes next. It returns within a tick.
+    /// Does all that Raft asks, then takes in whatever comes next, or the next tick that matters.
     async fn turn(&mut self) -> Result<(), Error> {
         let leader = self.leader();
         self.publish(leader);
         self.pending.submit(&mut self.node, leader.is_some())?;
         while self.node.has_ready() {
             self.wait_for_room().await?;
-            self.at_disk(Self::handle_ready)?;
+            match self.has_writes() {
+                true => self.at_disk(Self::handle_ready)?,
+                false => self.handle_ready()?,
+            }
         }
-        self.at_disk(|driver| driver.node.mut_store().compact_if_due())?;
+        if self.node.store().is_compaction_due() {
+            self.at_disk(|driver| driver.node.mut_store().compact_if_due())?;
+        }
 
+        let (ticks, mut event) = (self.ticks_to_sleep(), None);
         tokio::select! {
-            Some(event) = self.inbox.events.recv() => self.handle_event(event)?,
+            Some(next) = self.inbox.events.recv() => event = Some(next),
             Some(request) = self.inbox.requests.recv() => self.pending.add(request),
-            () = sleep_until(self.next_tick) => {}
+            () = sleep_until(self.metronome.after(ticks)) => {}
+            () = self.stop.cancelled(), if !self.stop.is_cancelled() => {}
         }
+        // Those that were slept through came before the event. The one that was waited for may start an
+        // election, and so comes after every heartbeat that is here.
+        let passed = self.metronome.count(ticks, Instant::now());
+        (0..passed.min(ticks - 1)).for_each(|_| self.tick());
+        event.map(|event| self.handle_event(event)).transpose()?;
         // Whatever else is waiting shares the next sync.
         for _ in 0..QUEUE {
             let Ok(event) = self.inbox.events.try_recv() else { break };
@@ -126,12 +140,26 @@ impl<M: Machine> Driver<M> {
         while let Ok(request) = self.inbox.requests.try_recv() {
             self.pending.add(request);
         }
-        // Missed ticks are not made up: a node that was itself stalled must not blame its leader.
-        if Instant::now() >= self.next_tick {
-            self.next_tick = Instant::now() + self.tick;
+        if passed == ticks {
             self.tick();
         }
         Ok(())
+    }
+
+    /// How many ticks may pass before one can have any effect.
+    fn ticks_to_sleep(&self) -> usize {
+        let raft = &self.node.raft;
+        if !self.pending.is_empty() || self.stop.is_cancelled() {
+            1
+        } else if raft.state == StateRole::Leader {
+            self.metronome.until_multiple_of(HEARTBEAT_TICKS)
+        } else if raft.promotable() {
+            let left = raft.randomized_election_timeout().saturating_sub(raft.election_elapsed);
+            // A heartbeat comes sooner, and a stall of this thread then counts for little.
+            left.clamp(1, HEARTBEAT_TICKS + 1)
+        } else {
+            LEARNER_HEARTBEAT_TICKS
+        }
     }
 
     fn tick(&mut self) {
@@ -152,13 +180,21 @@ impl<M: Machine> Driver<M> {
         done
     }
 
-    /// Whether the disk can take what Raft is about to ask for.
-    fn has_room(&self) -> bool {
+    /// Whether Raft is about to ask for entries or a snapshot to be stored or applied.
+    fn has_writes(&self) -> bool {
         let log = &self.node.raft.raft_log;
-        let (entries, snapshot) = (log.unstable_entries(), log.unstable_snapshot());
-        if entries.is_empty() && snapshot.is_none() && log.committed == log.applied {
+        !log.unstable_entries().is_empty()
+            || log.unstable_snapshot().is_some()
+            || log.committed != log.applied
+    }
+
+    /// Whether the disk can take that.
+    fn has_room(&self) -> bool {
+        if !self.has_writes() {
             return true;
         }
+        let log = &self.node.raft.raft_log;
+        let (entries, snapshot) = (log.unstable_entries(), log.unstable_snapshot());
         let data = entries.iter().map(|entry| &entry.data).chain(snapshot.iter().map(|s| &s.data));
         // The log keeps one copy, and the machine another.
         self.node.store().room.suffices_for(2 * data.map(|data| data.len()).sum::<usize>())

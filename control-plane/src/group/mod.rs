@@ -7,6 +7,7 @@ mod driver;
 mod log;
 mod log_files;
 mod logger;
+mod metronome;
 mod pending;
 mod replica;
 

@@ -94,6 +94,10 @@ impl<T> Pending<T> {
         Self { requests: BTreeMap::new(), counter: uuid::Uuid::new_v4().as_u128() >> 1 }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
     pub(super) fn add(&mut self, request: Request<T>) {
         self.counter += 1;
         self.requests.insert(self.counter, request);

@@ -178,21 +178,27 @@ impl<M: Machine> Replica<M> {
         self.machine.apply(&command).map(Some)
     }
 
+    /// Whether a snapshot should be taken, or one has been stored meanwhile.
+    pub(super) fn is_compaction_due(&self) -> bool {
+        if let Some(Storing(Some(thread))) = &self.storing {
+            return thread.is_finished();
+        }
+        self.machine.applied() - self.snapshot_at.index >= self.snapshot_every
+            || self.bytes_since_snapshot >= M::SNAPSHOT_BYTES
+            || self.machine.wants_snapshot()
+            || self.machine.format() > self.snapshot_format
+    }
+
     /// Takes a snapshot if one is due. The log is cut at the one before, so that a node which is
     /// a little behind still gets entries.
     pub(super) fn compact_if_due(&mut self) -> Result<(), Error> {
-        if let Some(Storing(Some(thread))) = &self.storing {
-            return if thread.is_finished() { self.finish_storing() } else { Ok(()) };
-        }
-        let (previous, entries) =
-            (self.snapshot_at, self.machine.applied() - self.snapshot_at.index);
-        if entries < self.snapshot_every
-            && self.bytes_since_snapshot < M::SNAPSHOT_BYTES
-            && !self.machine.wants_snapshot()
-            && self.machine.format() <= self.snapshot_format
-        {
+        if !self.is_compaction_due() {
             return Ok(());
         }
+        if self.storing.is_some() {
+            return self.finish_storing();
+        }
+        let previous = self.snapshot_at;
         let snapshot = self.snapshot_now();
         let Some(chores) = self.machine.chores() else {
             self.store_snapshot(&snapshot)?;

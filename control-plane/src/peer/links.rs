@@ -26,7 +26,7 @@ use trunkline_proto::{
     peer::{CarryRequest, Envelope, InstallRequest},
 };
 
-use super::{Lane, Peers, answered, cause, pulse::Pulse, stream::Outgoing};
+use super::{Lane, Peers, answered, cause, pulse::Pulse, relays::split_relayed, stream::Outgoing};
 use crate::{
     base::tasks::Tasks,
     disk::sealed,
@@ -43,6 +43,9 @@ const CHUNK_BYTES: usize = 1 << 20;
 /// The pause before a node is dialled again doubles from the first to the second. Hearing from
 /// the node cuts it short.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+
+/// How often a stream that passes a relay looks for a direct way.
+const DIRECT_EVERY: Duration = Duration::from_secs(3);
 
 /// How long one chunk of a snapshot may take.
 const CHUNK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -148,10 +151,15 @@ impl Link {
                         tracing::info!("Raft reaches {} at {}", self.peers.name(to), open.address);
                     }
                     pause = BACKOFF.0;
+                    let address = open.address.clone();
                     let carry =
                         open.carry(first, &mut messages, has_receipts, &on_the_way, arrived);
-                    let Err(trouble) = carry.await else { return };
-                    tracing::debug!("the Raft stream to {} ended: {trouble}", open.address);
+                    let ended = tokio::select! {
+                        ended = carry => ended,
+                        () = self.outdone(&address) => Err("a direct path is back".into()),
+                    };
+                    let Err(trouble) = ended else { return };
+                    tracing::debug!("the Raft stream to {address} ended: {trouble}");
                 }
                 Err(trouble) => {
                     // The first failures are routine: the node may have joined a moment ago.
@@ -169,12 +177,23 @@ impl Link {
 
     /// Opens a stream at whichever address accepts first.
     async fn open(&self) -> Result<Outgoing, String> {
-        let addresses = self.peers.addresses(self.envelope.to);
-        if addresses.is_empty() {
-            return Err("no address is known for it".into());
+        self.peers.first_answer(self.envelope.to, |address| self.open_at(address)).await
+    }
+
+    /// Resolves if the address in use is a relayed one, and the node answers at one of its own.
+    async fn outdone(&self, in_use: &str) {
+        if split_relayed(in_use).is_none() {
+            return std::future::pending().await;
         }
-        let attempts = addresses.into_iter().map(|address| Box::pin(self.open_at(address)));
-        Ok(futures_util::future::select_ok(attempts).await?.0)
+        loop {
+            sleep(DIRECT_EVERY).await;
+            for address in self.peers.direct_addresses(self.envelope.to) {
+                if self.open_at(address).await.is_ok() {
+                    self.peers.set_relayed(self.envelope.to, false);
+                    return self.peers.hang_up(in_use, self.lane);
+                }
+            }
+        }
     }
 
     async fn open_at(&self, address: String) -> Result<Outgoing, String> {

@@ -2,6 +2,7 @@
 
 mod links;
 mod pulse;
+pub(crate) mod relays;
 pub(crate) mod stream;
 
 use std::{
@@ -12,14 +13,18 @@ use std::{
 };
 
 use futures_util::future::{join_all, select_ok};
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 use tonic::{Status, transport::Channel};
 use trunkline_proto::peer::{
-    ConfirmRequest, Contact, Envelope, GreetRequest, GreetResponse,
+    ConfirmRequest, Contact, Envelope, GreetRequest, GreetResponse, RelayList,
     raft_service_client::RaftServiceClient,
 };
 
 pub(crate) use self::links::Links;
+use self::relays::{relay_delay, relayed_addresses, relays_of, split_relayed};
 use crate::{
     base::{Dialer, MESSAGE_BYTES, lock},
     tables::View,
@@ -55,6 +60,9 @@ enum Lane {
 /// moved is back in.
 #[derive(Default)]
 struct Sighting {
+    name: String,
+    /// It last answered through a relay, so its own addresses get no head start.
+    is_relayed: bool,
     /// The addresses that it gave itself.
     announced: Vec<String>,
     /// The addresses that another node gave for it.
@@ -64,15 +72,26 @@ struct Sighting {
 }
 
 pub(crate) struct Peers {
+    /// This node's name.
+    me: String,
     dialer: Dialer,
     view: watch::Receiver<View>,
     channels: Mutex<HashMap<(String, Lane), Channel>>,
     sightings: Mutex<BTreeMap<u64, Sighting>>,
+    /// What another node has said. It counts while this node's tables are older.
+    reported_relays: watch::Sender<RelayList>,
 }
 
 impl Peers {
-    pub(crate) fn new(dialer: Dialer, view: watch::Receiver<View>) -> Self {
-        Self { dialer, view, channels: Mutex::default(), sightings: Mutex::default() }
+    pub(crate) fn new(me: &str, dialer: Dialer, view: watch::Receiver<View>) -> Self {
+        Self {
+            me: me.into(),
+            dialer,
+            view,
+            channels: Mutex::default(),
+            sightings: Mutex::default(),
+            reported_relays: watch::Sender::default(),
+        }
     }
 
     pub(crate) fn client(&self, address: &str) -> RaftServiceClient<Channel> {
@@ -112,6 +131,7 @@ impl Peers {
     pub(crate) fn heard_from(&self, contact: Contact) {
         let mut sightings = lock(&self.sightings);
         let sighting = sightings.entry(contact.raft_id).or_default();
+        sighting.name = contact.name;
         sighting.announced = contact.addresses;
         sighting.alive.send_replace(());
     }
@@ -120,7 +140,9 @@ impl Peers {
     pub(crate) fn heard_of(&self, contacts: Vec<Contact>) {
         let mut sightings = lock(&self.sightings);
         for contact in contacts {
-            sightings.entry(contact.raft_id).or_default().reported = contact.addresses;
+            let sighting = sightings.entry(contact.raft_id).or_default();
+            sighting.name = contact.name;
+            sighting.reported = contact.addresses;
         }
     }
 
@@ -128,8 +150,75 @@ impl Peers {
         lock(&self.sightings).entry(id).or_default().alive.subscribe()
     }
 
-    /// Every address at which a member may answer, the likeliest first. Disabled NADs count.
+    /// The relays, by the latest tables of which this node has heard.
+    pub(crate) fn relays(&self) -> RelayList {
+        let (tables, reported) = (self.view.borrow().tables.clone(), self.reported_relays.borrow());
+        if reported.revision > tables.revision { reported.clone() } else { relays_of(&tables) }
+    }
+
+    /// Resolves once the relays are not these.
+    pub(crate) async fn relays_other_than(&self, known: &RelayList) -> RelayList {
+        let (mut view, mut reported) = (self.view.clone(), self.reported_relays.subscribe());
+        view.mark_unchanged();
+        loop {
+            let relays = self.relays();
+            if relays.nodes != known.nodes {
+                return relays;
+            }
+            tokio::select! {
+                Ok(()) = view.changed() => {}
+                _ = reported.changed() => {}
+            }
+        }
+    }
+
+    /// Every address at which a member may answer, the likeliest first.
     pub(crate) fn addresses(&self, id: u64) -> Vec<String> {
+        [self.direct_addresses(id), self.relayed_addresses(id)].concat()
+    }
+
+    fn relayed_addresses(&self, id: u64) -> Vec<String> {
+        let member = self.view.borrow().members.get(&id).map(|member| member.name.clone());
+        let sighted = || lock(&self.sightings).get(&id).map(|sighting| sighting.name.clone());
+        let name = member.or_else(sighted).filter(|name| !name.is_empty());
+        name.map(|name| relayed_addresses(&self.relays(), &self.me, &name)).unwrap_or_default()
+    }
+
+    /// Asks a member at all its addresses, the relayed ones a little later. Gives the first success.
+    pub(crate) async fn first_answer<T, F: Future<Output = Result<T, String>>>(
+        &self,
+        id: u64,
+        ask: impl Fn(String) -> F,
+    ) -> Result<T, String> {
+        let was_relayed = lock(&self.sightings).get(&id).is_some_and(|seen| seen.is_relayed);
+        let skipped = if was_relayed { relay_delay(0) } else { Duration::ZERO };
+        let direct = self.direct_addresses(id).into_iter().map(|address| (address, Duration::ZERO));
+        let relayed = self.relayed_addresses(id).into_iter().enumerate();
+        let relayed = relayed.map(|(rank, address)| (address, relay_delay(rank) - skipped));
+        let attempts = direct.chain(relayed).map(|(address, delay)| {
+            let (is_relayed, asking) = (split_relayed(&address).is_some(), ask(address));
+            Box::pin(async move {
+                if !delay.is_zero() {
+                    sleep(delay).await;
+                }
+                Ok::<_, String>((asking.await?, is_relayed))
+            })
+        });
+        let attempts: Vec<_> = attempts.collect();
+        if attempts.is_empty() {
+            return Err("no address is known for it".into());
+        }
+        let ((answer, is_relayed), _) = select_ok(attempts).await?;
+        self.set_relayed(id, is_relayed);
+        Ok(answer)
+    }
+
+    fn set_relayed(&self, id: u64, is_relayed: bool) {
+        lock(&self.sightings).entry(id).or_default().is_relayed = is_relayed;
+    }
+
+    /// Disabled NADs count.
+    fn direct_addresses(&self, id: u64) -> Vec<String> {
         let (view, sightings) = (self.view.borrow().clone(), lock(&self.sightings));
         let (member, sighting) = (view.members.get(&id), sightings.get(&id));
         let nads = view.tables.nads.iter().filter(|nad| member.is_some_and(|m| m.name == nad.node));
@@ -147,7 +236,7 @@ impl Peers {
         let contacts = view.members.iter().map(|(&raft_id, member)| {
             let announced = sightings.get(&raft_id).map(|sighting| &sighting.announced);
             let addresses = announced.filter(|list| !list.is_empty()).unwrap_or(&member.addresses);
-            Contact { raft_id, addresses: addresses.clone() }
+            Contact { raft_id, addresses: addresses.clone(), name: member.name.clone() }
         });
         contacts.collect()
     }
@@ -172,6 +261,15 @@ impl Peers {
         let mut client = self.client(address);
         let mut answer = answered(client.greet(GreetRequest { envelope })).await?.into_inner();
         self.heard_of(std::mem::take(&mut answer.contacts));
+        if let Some(relays) = answer.relays.take() {
+            self.reported_relays.send_if_modified(|known| {
+                let is_newer = relays.revision > known.revision;
+                if is_newer {
+                    *known = relays;
+                }
+                is_newer
+            });
+        }
         Ok(answer)
     }
 
@@ -180,14 +278,14 @@ impl Peers {
         let tables = self.view.borrow().tables.clone();
         let others = tables.nodes.iter().filter(|node| node.raft_id != sender(me));
         let lagging = others.map(|node| async move {
-            let ask = |address: String| {
+            let ask = |address: String| async move {
                 let envelope = Some(Envelope { to: node.raft_id, ..me.clone() });
                 let mut client = self.client(&address);
-                Box::pin(async move { client.confirm(ConfirmRequest { envelope, revision }).await })
+                let answer = client.confirm(ConfirmRequest { envelope, revision }).await;
+                answer.map_err(|status| cause(&status))
             };
-            let asks: Vec<_> = self.addresses(node.raft_id).into_iter().map(ask).collect();
-            let confirmed = !asks.is_empty()
-                && matches!(timeout(CONFIRM_TIMEOUT, select_ok(asks)).await, Ok(Ok(_)));
+            let answer = timeout(CONFIRM_TIMEOUT, self.first_answer(node.raft_id, ask)).await;
+            let confirmed = matches!(answer, Ok(Ok(_)));
             (!confirmed).then(|| node.name.clone())
         });
         join_all(lagging).await.into_iter().flatten().collect()

@@ -10,7 +10,10 @@ use std::{
 };
 
 use raft::eraftpb::{Message, MessageType};
-use tokio::{sync::mpsc, time::sleep};
+use tokio::{
+    sync::{Notify, mpsc},
+    time::sleep,
+};
 
 use crate::base::lock;
 
@@ -23,7 +26,11 @@ const LONGEST_WRITE: Duration = Duration::from_secs(3);
 const RECENT: Duration = Duration::from_millis(1200);
 
 #[derive(Clone, Default)]
-pub(super) struct Pulse(Arc<Mutex<State>>);
+pub(super) struct Pulse {
+    state: Arc<Mutex<State>>,
+    /// A write has begun. Until one does, nothing needs a timer.
+    at_disk: Arc<Notify>,
+}
 
 #[derive(Default)]
 struct State {
@@ -46,18 +53,24 @@ impl Pulse {
             // The context confirms a read, which a repeat must not do.
             let message = Message { context: Default::default(), ..message.clone() };
             let beat = Beat { message, sent_at: Instant::now(), link: link.clone() };
-            lock(&self.0).beats.insert(beat.message.to, beat);
+            lock(&self.state).beats.insert(beat.message.to, beat);
         }
     }
 
     pub(super) fn set_at_disk(&self, at_disk: bool) {
-        lock(&self.0).at_disk_since = at_disk.then(Instant::now);
+        lock(&self.state).at_disk_since = at_disk.then(Instant::now);
+        if at_disk {
+            self.at_disk.notify_one();
+        }
     }
 
     pub(super) async fn run(self) {
         loop {
+            if lock(&self.state).at_disk_since.is_none() {
+                self.at_disk.notified().await;
+            }
             sleep(EVERY).await;
-            lock(&self.0).repeat(Instant::now());
+            lock(&self.state).repeat(Instant::now());
         }
     }
 }
@@ -84,12 +97,12 @@ mod tests {
         let msg_type = MessageType::MsgHeartbeat;
         pulse.note(&Message { msg_type, context: "read".into(), ..Message::default() }, &link);
         let mut repeated_after = |time| {
-            lock(&pulse.0).repeat(Instant::now() + time);
+            lock(&pulse.state).repeat(Instant::now() + time);
             sent.try_recv().ok()
         };
         assert_eq!(repeated_after(EVERY), None);
-        let written_at = lock(&pulse.0).beats[&0].sent_at;
-        lock(&pulse.0).at_disk_since = Some(written_at);
+        let written_at = lock(&pulse.state).beats[&0].sent_at;
+        lock(&pulse.state).at_disk_since = Some(written_at);
         assert_eq!(repeated_after(EVERY), Some(Message { msg_type, ..Message::default() }));
         assert_eq!(repeated_after(LONGEST_WRITE), None);
     }

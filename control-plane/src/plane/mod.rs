@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use trunkline_proto::{
     level::{FIRST_LEVEL, Feature},
-    peer::{Contact, Envelope},
+    peer::{Contact, Envelope, RelayList},
     v1::{Revision, Tables, Token},
 };
 
@@ -192,6 +192,16 @@ impl ControlPlane {
         _ = self.0.shared.view.clone().wait_for(|view| view.tables.revision > revision).await;
     }
 
+    /// Who this node is to the others, once it has a place in a cluster.
+    pub async fn envelope(&self) -> Envelope {
+        self.0.shared.envelope.wait().await.clone()
+    }
+
+    /// Resolves once the relays are not these. A node hears of them before it has the tables.
+    pub async fn relays_other_than(&self, known: &RelayList) -> RelayList {
+        self.0.shared.peers.relays_other_than(known).await
+    }
+
     /// What this node knows of the token with this secret. It may have expired.
     pub fn token(&self, secret: &str) -> Option<Token> {
         self.0.shared.view.borrow().secrets.token(secret).cloned()
@@ -309,12 +319,14 @@ impl Inner {
             tables.0.found(founding.into_command(&shared.member.name))?;
         }
 
-        let from = Some(Contact { raft_id, addresses: shared.member.addresses.clone() });
+        let (name, addresses) = (shared.member.name.clone(), shared.member.addresses.clone());
+        let from = Some(Contact { raft_id, addresses, name });
         let me = Envelope { version: FIRST_LEVEL, cluster_id, from, to: 0, journal: false };
         shared.journal.set_raft_id(raft_id);
         disk.drivers.push(self.drive(tables, me.clone())?);
         disk.drivers.push(self.drive(messages, Envelope { journal: true, ..me.clone() })?);
-        shared.envelope.get_or_init(|| me.clone());
+        // The lock on the disk lets only one caller get this far.
+        _ = shared.envelope.set(me.clone());
 
         let (shared, envelope) = (shared.clone(), me.clone());
         let (registered, seated) = (self.registered.clone(), self.seated.clone());

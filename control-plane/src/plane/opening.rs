@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, Mutex, OnceLock, Weak},
 };
 
-use tokio::sync::{OnceCell, watch};
+use tokio::sync::{OnceCell, SetOnce, watch};
 use tokio_util::sync::CancellationToken;
 
 use trunkline_proto::level::{FIRST_LEVEL, LEVEL};
@@ -122,6 +122,7 @@ impl Inner {
             Journal::new(&messages, publisher.view.subscribe(), clock.clone());
         let idle = Some(((replica, inbox), (messages, journal_inbox), writer));
         let (directory_id, platform) = (stamp.directory_id.clone(), crate::base::platform());
+        let peers = Arc::new(Peers::new(&name, dialer, publisher.view.subscribe()));
         let shared = Shared {
             member: Member { name, directory_id, addresses: nads, platform, level: max_level },
             run_id: uuid::Uuid::new_v4().to_string(),
@@ -129,11 +130,11 @@ impl Inner {
             bootstrap,
             join,
             cluster_id: if stamp.has_cluster() { stamp.cluster_id.into() } else { OnceLock::new() },
-            envelope: OnceLock::new(),
+            envelope: SetOnce::new(),
             group,
             journal,
             view: publisher.view.subscribe(),
-            peers: Arc::new(Peers::new(dialer, publisher.view.subscribe())),
+            peers,
             clock,
             room,
             tasks: Tasks::default(),

@@ -6,7 +6,7 @@
 use std::{
     collections::VecDeque,
     io,
-    net::SocketAddr,
+    net::{Ipv4Addr, SocketAddr},
     pin::{Pin, pin},
     sync::{Arc, OnceLock, Weak},
     time::Duration,
@@ -22,7 +22,6 @@ use hyper::{
 };
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore, SetOnce},
     time::{Instant, sleep, sleep_until, timeout, timeout_at},
@@ -36,10 +35,10 @@ use trunkline_switch::Right;
 
 use super::{admitted::Seat, rejection::Rejection};
 use crate::base::{
-    security::{Audience, Security},
+    security::{Audience, Keys, Security},
     settings::Capacity,
     telemetry::refused,
-    transport::{CONNECTION_WINDOW, FRAME_BYTES, STREAM_WINDOW, beneath_tls},
+    transport::{FRAME_BYTES, SEALED_BYTES, Socket, beneath_tls},
 };
 
 /// Each socket keeps a buffer for its largest frame, and clients have many sockets.
@@ -67,10 +66,6 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 /// The first byte of every TLS connection, and of no HTTP one.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
-
 /// The other end of a connection.
 pub(crate) struct Peer {
     pub(crate) address: SocketAddr,
@@ -87,6 +82,16 @@ enum Known {
 }
 
 impl Peer {
+    fn new(address: SocketAddr) -> Arc<Self> {
+        Arc::new(Self {
+            address,
+            tls: OnceLock::new(),
+            known: SetOnce::new(),
+            open_requests: Semaphore::new(OPEN_REQUESTS).into(),
+            evicted: CancellationToken::new(),
+        })
+    }
+
     pub(crate) fn of(extensions: &Extensions) -> Arc<Self> {
         extensions.get().cloned().expect("a listener gives each request its peer")
     }
@@ -136,16 +141,11 @@ impl Peer {
 pub(crate) struct Listener {
     socket: TcpListener,
     pub(crate) address: SocketAddr,
-    audience: Audience,
 }
 
 impl Listener {
     /// `flag` is the one that gave the address, for the error.
-    pub(crate) async fn bind(
-        flag: &str,
-        address: &str,
-        audience: Audience,
-    ) -> anyhow::Result<Self> {
+    pub(crate) async fn bind(flag: &str, address: &str) -> anyhow::Result<Self> {
         let socket = TcpListener::bind(address).await.map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse => anyhow!(
                 "{address} is already in use; stop the program that listens there, or give {flag} \
@@ -155,7 +155,7 @@ impl Listener {
                 "cannot listen on {address}: {error}; give {flag} an address of this machine"
             ),
         })?;
-        Ok(Self { address: socket.local_addr()?, socket, audience })
+        Ok(Self { address: socket.local_addr()?, socket })
     }
 
     /// For a protocol that is not HTTP.
@@ -164,15 +164,7 @@ impl Listener {
     }
 
     /// Accepts for ever. The connections are `tasks`, and outlive the listener.
-    pub(crate) async fn serve(
-        self,
-        routes: Router,
-        security: Arc<Security>,
-        capacity: Capacity,
-        tasks: TaskTracker,
-    ) {
-        let time_limit = capacity.handshake_timeout;
-        let server = Arc::new(Server { routes, audience: self.audience, security, time_limit });
+    pub(crate) async fn serve(self, server: Arc<Server>, tasks: TaskTracker) {
         let mut unauthenticated = Unauthenticated::default();
         loop {
             let (socket, address) = match self.socket.accept().await {
@@ -186,16 +178,11 @@ impl Listener {
                     continue;
                 }
             };
-            unauthenticated.keep_below(capacity.unauthenticated).await;
-            let peer = Arc::new(Peer {
-                address,
-                tls: OnceLock::new(),
-                known: SetOnce::new(),
-                open_requests: Semaphore::new(OPEN_REQUESTS).into(),
-                evicted: CancellationToken::new(),
-            });
+            unauthenticated.keep_below(server.capacity.unauthenticated).await;
+            let peer = Peer::new(address);
             unauthenticated.0.push_back((Instant::now(), Arc::downgrade(&peer)));
-            tasks.spawn(server.clone().serve(socket, peer));
+            let server = server.clone();
+            tasks.spawn(async move { server.serve(server.handshake(socket, &peer), &peer).await });
         }
     }
 }
@@ -221,19 +208,31 @@ impl Unauthenticated {
     }
 }
 
-/// What the connections of one listener share.
-struct Server {
-    routes: Router,
-    audience: Audience,
-    security: Arc<Security>,
-    /// How long a connection has to show a credential.
-    time_limit: Duration,
+/// What the connections of one audience share.
+pub(crate) struct Server {
+    pub(crate) routes: Router,
+    pub(crate) audience: Audience,
+    pub(crate) security: Arc<Security>,
+    pub(crate) capacity: Capacity,
+    /// HTTP/2's window for each stream.
+    pub(crate) window: u32,
 }
 
 impl Server {
-    async fn serve(self: Arc<Self>, socket: TcpStream, peer: Arc<Peer>) {
-        let deadline = Instant::now() + self.time_limit;
-        let handshake = timeout_at(deadline, self.handshake(socket, &peer));
+    /// Serves a node that has come through a relay, and so from no address.
+    pub(crate) async fn serve_tunnel(&self, tunnel: Box<dyn Socket>) {
+        let peer = Peer::new((Ipv4Addr::UNSPECIFIED, 0).into());
+        self.serve(self.greet_node(tunnel, &peer), &peer).await;
+    }
+
+    async fn serve(
+        &self,
+        handshake: impl Future<Output = io::Result<Box<dyn Socket>>>,
+        peer: &Arc<Peer>,
+    ) {
+        let deadline = Instant::now() + self.capacity.handshake_timeout;
+        // Boxed, or its state would take room for as long as the connection lasts.
+        let handshake = Box::pin(timeout_at(deadline, handshake));
         let socket = match peer.evicted.run_until_cancelled(handshake).await {
             Some(Ok(Ok(socket))) => TokioIo::new(socket),
             Some(Ok(Err(error))) if error.kind() == io::ErrorKind::InvalidData => {
@@ -253,26 +252,26 @@ impl Server {
         if self.audience == Audience::Http {
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(self.time_limit.max(KEEPALIVE))
+                .header_read_timeout(self.capacity.handshake_timeout.max(KEEPALIVE))
                 .max_buf_size(HEAD_BYTES)
                 .serve_connection(socket, service);
             return self
-                .attend(connection, http1::Connection::graceful_shutdown, &peer, deadline)
+                .attend(connection, http1::Connection::graceful_shutdown, peer, deadline)
                 .await;
         }
         let nodes = self.audience == Audience::Nodes;
         let connection = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .auto_date_header(false)
-            .initial_stream_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(CONNECTION_WINDOW)
+            .initial_stream_window_size(self.window)
+            .initial_connection_window_size(2 * self.window)
             .max_frame_size(if nodes { FRAME_BYTES } else { CLIENT_FRAME_BYTES })
             .max_concurrent_streams(STREAMS)
             .max_header_list_size(METADATA_BYTES)
             .keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
             .serve_connection(socket, service);
-        self.attend(connection, http2::Connection::graceful_shutdown, &peer, deadline).await;
+        self.attend(connection, http2::Connection::graceful_shutdown, peer, deadline).await;
     }
 
     /// Runs a connection until it ends, or must.
@@ -296,24 +295,44 @@ impl Server {
         peer.evicted.run_until_cancelled(timeout(grace, connection)).await;
     }
 
-    /// A node must speak TLS. A client's first byte says whether it does.
+    /// A client's first byte says whether it speaks TLS.
     async fn handshake(&self, socket: TcpStream, peer: &Peer) -> io::Result<Box<dyn Socket>> {
         socket.set_nodelay(true)?;
-        let nodes = self.audience == Audience::Nodes;
-        let Some(keys) = self.security.keys() else {
-            if nodes {
-                _ = peer.known.set(Known::Node(None));
-            }
-            return Ok(Box::new(socket));
-        };
-        if !nodes {
-            let mut first = [0];
-            socket.peek(&mut first).await?;
-            if first[0] != TLS_HANDSHAKE {
-                return Ok(Box::new(socket));
-            }
+        if self.audience == Audience::Nodes {
+            return self.greet_node(Box::new(beneath_tls(socket)), peer).await;
         }
-        let socket = keys.acceptor(self.audience).accept(beneath_tls(socket)).await?;
+        let Some(keys) = self.security.keys() else { return Ok(Box::new(socket)) };
+        let mut first = [0];
+        socket.peek(&mut first).await?;
+        if first[0] != TLS_HANDSHAKE {
+            return Ok(Box::new(socket));
+        }
+        self.accept_tls(&keys, Box::new(beneath_tls(socket)), peer).await
+    }
+
+    /// A node must speak TLS, unless the cluster is insecure.
+    async fn greet_node(
+        &self,
+        socket: Box<dyn Socket>,
+        peer: &Peer,
+    ) -> io::Result<Box<dyn Socket>> {
+        let Some(keys) = self.security.keys() else {
+            _ = peer.known.set(Known::Node(None));
+            return Ok(socket);
+        };
+        self.accept_tls(&keys, socket, peer).await
+    }
+
+    async fn accept_tls(
+        &self,
+        keys: &Keys,
+        socket: Box<dyn Socket>,
+        peer: &Peer,
+    ) -> io::Result<Box<dyn Socket>> {
+        let mut socket = keys.acceptor(self.audience).accept(socket).await?;
+        if self.audience == Audience::Nodes {
+            socket.get_mut().1.set_buffer_limit(Some(SEALED_BYTES));
+        }
         _ = peer.tls.set(());
         if let Some([certificate, ..]) = socket.get_ref().1.peer_certificates() {
             _ = peer.known.set(Known::Node(Some(certificate.clone().into_owned())));

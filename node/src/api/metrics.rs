@@ -83,6 +83,11 @@ pub(crate) async fn render(node: &Node) -> Result<String, Failure> {
         "Sends of this node's processes that have not ended.",
         status.pending,
     );
+    page.one(
+        "switch_seconds_total",
+        "CPU time under the switch's lock, from a sample of its turns.",
+        node.hub()?.time_in_turns().as_secs_f64(),
+    );
     page.one("connections", "Ends of connections at this node.", load.connections);
     page.one(
         "late_replies_total",
@@ -125,6 +130,11 @@ pub(crate) async fn render(node: &Node) -> Result<String, Failure> {
     page.family("trunk_up", "Whether the trunk to another node works.", trunks);
     classes(&mut page, &stats.classes);
     paths(&mut page, &trunks::glance(node));
+    page.one(
+        "relayed_bytes_total",
+        "Bytes that this node has passed on, as a relay.",
+        node.paths.relayed_bytes(),
+    );
     raft(&mut page, node);
     journal_files(&mut page, node);
     node.services.get().into_iter().for_each(|own| services(&mut page, &own.counts()));
@@ -201,10 +211,9 @@ fn classes(page: &mut Page, classes: &[ClassStats]) {
 fn paths(page: &mut Page, paths: &[PathStatus]) {
     let value = |value: fn(&PathStatus) -> u64| {
         paths.iter().map(move |path| {
-            (
-                format!("{},{}", label("from", &path.from_nad), label("to", &path.to_nad)),
-                value(path),
-            )
+            let mut labels = vec![label("from", &path.from_nad), label("to", &path.to_nad)];
+            labels.extend((!path.via.is_empty()).then(|| label("via", &path.via)));
+            (labels.join(","), value(path))
         })
     };
     page.family(

@@ -25,14 +25,20 @@ use trunkline_cli::{Signals, Usage};
 use trunkline_control_plane::{ControlPlane, Error};
 
 use crate::{
-    access::{self, grpc::SMALL_REQUEST_BYTES, listener::Listener},
+    access::{
+        self,
+        grpc::SMALL_REQUEST_BYTES,
+        listener::{Listener, Server},
+    },
     api::{attach, http, inspect, unknown_fields},
     base::{
+        network::{Network, Traffic},
         security::{Audience, Reloader, Security, Sources},
         settings::{self, Settings},
         telemetry::{self, Telemetry},
+        transport::{CLIENT_WINDOW, node_window},
     },
-    bridges::trunks,
+    bridges::{relay, trunks},
     commands::{drain::drain, systemd},
     driver::{hub::Hub, launcher},
     state::{Access, Node, Phase, Records},
@@ -53,15 +59,15 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let jobs = settings.jobs()?;
     let mut signals = Signals::catch()?;
     let (security, reloader) = security(&settings)?;
-    let listen = Listener::bind("--listen", &settings.listen, Audience::Grpc).await?;
-    let http = Listener::bind("--http", &settings.http, Audience::Http).await?;
+    let listen = Listener::bind("--listen", &settings.listen).await?;
+    let http = Listener::bind("--http", &settings.http).await?;
     let mut nads = Vec::new();
     for address in &settings.nad {
-        nads.push(Listener::bind("--nad", address, Audience::Nodes).await?);
+        nads.push(Listener::bind("--nad", address).await?);
     }
     let mut telnets = Vec::new();
     for address in &settings.telnet {
-        telnets.push(Listener::bind("--telnet", address, Audience::Http).await?);
+        telnets.push(Listener::bind("--telnet", address).await?);
     }
     let advertised = advertised(&settings, &nads)?;
     let banner = format!(
@@ -72,14 +78,15 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         telnets.iter().map(|telnet| format!(" telnet={}", telnet.address)).collect::<String>()
     );
 
-    let dialling = security.clone();
+    let network = Network::new(security.clone(), node_window(&limits), &advertised);
+    let dialling = network.clone();
     let opening = ControlPlane::open(trunkline_control_plane::Config {
         name: settings.name.clone(),
         data: settings.data.clone(),
         bootstrap: settings.bootstrap,
         join: settings.join.clone(),
         nads: advertised,
-        dialer: Arc::new(move |address| dialling.dial(address)),
+        dialer: Arc::new(move |address| dialling.dial(address, Traffic::Requests)),
         snapshot_every: settings.snapshot_every,
         tick: settings.raft_tick,
         max_level: settings.max_level,
@@ -96,6 +103,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         listen: listen.address.to_string(),
         limits,
         security,
+        network,
         plane,
         hub: SetOnce::new(),
         services: SetOnce::new(),
@@ -111,16 +119,21 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let health = HealthReporter::new();
     health.set_service_status("", ServingStatus::NotServing).await;
     let grpc = client_routes(&node, &health)?;
-    let mut listeners = vec![(http, http::routes(&node, grpc.clone())), (listen, grpc)];
-    for nad in nads {
-        let routes = Routes::new(trunks::service(&node)).add_service(inspect::service(&node));
-        listeners.push((nad, node.plane.peer_routes(routes).prepare().into_axum_router()));
-    }
+    let server = |routes, audience, window| {
+        Arc::new(Server { routes, audience, security: node.security.clone(), capacity, window })
+    };
+    let for_nodes = server(node_routes(&node), Audience::Nodes, node_window(&node.limits));
+    let mut listeners = vec![
+        (http, server(http::routes(&node, grpc.clone()), Audience::Http, CLIENT_WINDOW)),
+        (listen, server(grpc, Audience::Grpc, CLIENT_WINDOW)),
+    ];
+    listeners.extend(nads.into_iter().map(|nad| (nad, for_nodes.clone())));
     // Connections end with the process, so that the last answers get out.
     let connections = TaskTracker::new();
-    for (listener, routes) in listeners {
-        tasks.spawn(listener.serve(routes, node.security.clone(), capacity, connections.clone()));
+    for (listener, server) in listeners {
+        tasks.spawn(listener.serve(server, connections.clone()));
     }
+    tasks.spawn(relay::listen_at_all(node.clone(), for_nodes, connections));
     for telnet in telnets {
         tasks.spawn(crate::api::terminals::listen(node.clone(), telnet.into_socket()));
     }
@@ -248,6 +261,11 @@ fn launching(node: &str, security: &Arc<Security>, mut listen: SocketAddr) -> la
         None => (format!("http://{listen}"), None),
     };
     launcher::Config { node: node.into(), server, tls }
+}
+
+fn node_routes(node: &Arc<Node>) -> Router {
+    let routes = Routes::new(inspect::service(node)).add_service(relay::service(node));
+    node.plane.peer_routes(routes).into_axum_router().merge(trunks::routes(node)).with_state(())
 }
 
 fn client_routes(node: &Arc<Node>, health: &HealthReporter) -> anyhow::Result<Router> {

@@ -16,7 +16,10 @@ use trunkline_switch::{Effect, Identity, Link, LinkEnded, SessionId, Switch, Vio
 
 use crate::{
     base::telemetry::Spans,
-    driver::launcher::{self, Launcher},
+    driver::{
+        launcher::{self, Launcher},
+        load::Load,
+    },
 };
 
 pub(crate) struct Hub {
@@ -38,6 +41,14 @@ struct State {
     /// Those who wait for a link to end.
     watchers: HashMap<Link, Waker, FxBuildHasher>,
     sleeping_until: Option<Instant>,
+    load: Load,
+}
+
+/// What a turn leaves until the lock is free. A task that was woken sooner would only wait for it.
+#[derive(Default)]
+struct Afterwards {
+    wakers: Vec<Waker>,
+    spans: Vec<api::Span>,
 }
 
 impl Hub {
@@ -59,6 +70,7 @@ impl Hub {
                 links: HashMap::default(),
                 watchers: HashMap::default(),
                 sleeping_until: None,
+                load: Load::default(),
             };
             Self {
                 state: state.into(),
@@ -82,35 +94,49 @@ impl Hub {
     }
 
     fn with_state<T>(&self, turn: impl FnOnce(&mut State) -> T) -> T {
+        let mut afterwards = Afterwards::default();
         let mut state = self.lock();
+        let timing = state.load.begin_turn();
         let result = turn(&mut state);
         while let Some(effect) = state.switch.next_effect() {
-            self.carry_out(&mut state, effect);
+            self.carry_out(&mut state, effect, &mut afterwards);
         }
         let due = Some(state.switch.wake_at());
-        if due < state.sleeping_until {
+        let is_due_earlier = due < state.sleeping_until;
+        if is_due_earlier {
             state.sleeping_until = due;
+        }
+        state.load.end_turn(timing);
+        drop(state);
+
+        afterwards.wakers.into_iter().for_each(Waker::wake);
+        afterwards.spans.into_iter().for_each(|span| self.spans.record(span));
+        if is_due_earlier {
             self.earlier.notify_one();
         }
         result
     }
 
-    fn carry_out(&self, state: &mut State, effect: Effect) {
+    /// The CPU time that has been spent in turns at the switch. No two threads can share it.
+    pub(crate) fn time_in_turns(&self) -> Duration {
+        self.lock().load.total()
+    }
+
+    fn carry_out(&self, state: &mut State, effect: Effect, afterwards: &mut Afterwards) {
+        let Afterwards { wakers, spans } = afterwards;
         match effect {
-            Effect::Session(session) => {
-                state.sessions.remove(&session).into_iter().for_each(Waker::wake)
-            }
-            Effect::Link(link) => state.links.remove(&link).into_iter().for_each(Waker::wake),
+            Effect::Session(session) => wakers.extend(state.sessions.remove(&session)),
+            Effect::Link(link) => wakers.extend(state.links.remove(&link)),
             Effect::LinkEnded(link) => {
-                let wakers = [state.links.remove(&link), state.watchers.remove(&link)];
-                wakers.into_iter().flatten().for_each(Waker::wake);
+                wakers.extend(state.links.remove(&link));
+                wakers.extend(state.watchers.remove(&link));
             }
             Effect::Launch { launch, class } => {
                 let _runtime = self.runtime.enter();
                 self.launcher.start(launch, class);
             }
             Effect::Stop { launch } => self.launcher.stop(launch),
-            Effect::Span(span) => self.spans.record(*span),
+            Effect::Span(span) => spans.push(*span),
             Effect::Postings => self.postings.notify_one(),
             Effect::Refused(failure) => {
                 crate::base::telemetry::refused(format_args!("a frame: {failure}"))
@@ -224,20 +250,20 @@ pub(crate) struct OpenLink {
 
 impl OpenLink {
     pub(crate) fn give(&self, parcel: Parcel) -> Result<(), LinkEnded> {
-        self.hub.with(|switch, now| switch.link_batch(now, self.link, parcel.open()))
+        let batch = parcel.open();
+        self.hub.with(|switch, now| switch.link_batch(now, self.link, batch))
     }
 
     /// The next parcel, or `None` once the link has ended.
     pub(crate) fn poll_take(&self, cx: &Context<'_>) -> Poll<Option<Parcel>> {
-        let mut state = self.hub.lock();
-        match state.switch.take_batch(Instant::now(), self.link) {
+        self.hub.with_state(|state| match state.switch.take_batch(Instant::now(), self.link) {
             Ok(Some(batch)) => Poll::Ready(Some(Parcel(batch))),
             Ok(None) => {
                 state.links.insert(self.link, cx.waker().clone());
                 Poll::Pending
             }
             Err(_) => Poll::Ready(None),
-        }
+        })
     }
 
     /// Resolves when the switch has dropped the link, which a stuck connection would not notice.

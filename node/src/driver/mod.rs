@@ -3,3 +3,4 @@
 
 pub(crate) mod hub;
 pub(crate) mod launcher;
+mod load;

@@ -15,7 +15,7 @@ use trunkline_switch::Limits;
 
 pub(crate) use self::{access::Access, quota::Ticket, records::Records};
 use crate::{
-    base::{security::Security, telemetry::Telemetry},
+    base::{network::Network, security::Security, telemetry::Telemetry},
     driver::hub::Hub,
 };
 
@@ -39,6 +39,7 @@ pub(crate) struct Node {
     pub(crate) limits: Limits,
     pub(crate) access: Access,
     pub(crate) security: Arc<Security>,
+    pub(crate) network: Arc<Network>,
     pub(crate) plane: ControlPlane,
     /// There is no switch until the node has joined, and so has an incarnation.
     pub(crate) hub: SetOnce<Arc<Hub>>,

@@ -1,7 +1,7 @@
 //! How each path that this node dials has fared: its counters and its error log.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -15,9 +15,13 @@ use trunkline_proto::unix_ms;
 /// The length of a path's error log. Repeats of one error share an entry.
 const ERRORS: usize = 16;
 
-/// By the names of the two NADs.
 #[derive(Default)]
-pub(crate) struct Records(Mutex<BTreeMap<(String, String), Arc<Record>>>);
+pub(crate) struct Records {
+    /// By the names of their NADs.
+    paths: Mutex<BTreeMap<[String; 3], Arc<Record>>>,
+    /// What this node has passed on, as a relay.
+    relayed_bytes: AtomicU64,
+}
 
 #[derive(Default)]
 pub(crate) struct Record {
@@ -40,16 +44,27 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+fn nads(path: &PathStatus) -> [&String; 3] {
+    [&path.from_nad, &path.to_nad, &path.via]
+}
+
 impl Records {
     pub(crate) fn of(&self, path: &PathStatus) -> Arc<Record> {
-        lock(&self.0).entry((path.from_nad.clone(), path.to_nad.clone())).or_default().clone()
+        lock(&self.paths).entry(nads(path).map(String::clone)).or_default().clone()
     }
 
     /// Forgets all other paths.
     pub(crate) fn keep(&self, paths: &[PathStatus]) {
-        lock(&self.0).retain(|(from, to), _| {
-            paths.iter().any(|path| (&path.from_nad, &path.to_nad) == (from, to))
-        });
+        let kept: BTreeSet<_> = paths.iter().map(nads).collect();
+        lock(&self.paths).retain(|key, _| kept.contains(&key.each_ref()));
+    }
+
+    pub(crate) fn count_relayed(&self, bytes: usize) {
+        self.relayed_bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub(crate) fn relayed_bytes(&self) -> u64 {
+        self.relayed_bytes.load(Relaxed)
     }
 }
 

@@ -44,7 +44,13 @@ pub(crate) struct Cluster {
 impl Cluster {
     fn empty() -> Result<Self> {
         let dir = TempDir::with_prefix("trunkline-bench-")?;
-        let cluster = Self { servers: Vec::new(), addresses: Vec::new(), http_addresses: Vec::new(), links: Vec::new(), dir };
+        let cluster = Self {
+            servers: Vec::new(),
+            addresses: Vec::new(),
+            http_addresses: Vec::new(),
+            links: Vec::new(),
+            dir,
+        };
         fs::write(cluster.key(), ClusterKey::generate()?)?;
         Ok(cluster)
     }

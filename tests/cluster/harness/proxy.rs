@@ -43,6 +43,8 @@ struct Flow {
     barred: Vec<(u32, Way)>,
     /// Bytes a second in each way, which all connections share.
     rate: Option<usize>,
+    /// How long each read is held back.
+    delay: Option<Duration>,
     /// For each way, when all that has been let through will have passed.
     busy_until: [Option<Instant>; 2],
     /// The bytes that have passed since it was last mended.
@@ -60,7 +62,8 @@ impl Flow {
     fn pass(&mut self, way: Way, length: usize) -> Option<Instant> {
         self.allowance = self.allowance.map(|bytes| bytes.saturating_sub(length));
         self.passed += length;
-        let takes = Duration::from_secs_f64(length as f64 / self.rate? as f64);
+        let at_rate = self.rate.map(|rate| Duration::from_secs_f64(length as f64 / rate as f64));
+        let Some(takes) = at_rate else { return self.delay.map(|delay| Instant::now() + delay) };
         let (busy_until, now) = (&mut self.busy_until[way as usize], Instant::now());
         Some(*busy_until.insert(busy_until.map_or(now, |until| until.max(now)) + takes))
     }
@@ -103,6 +106,11 @@ impl Proxy {
     /// Makes it a link of so many bytes a second.
     pub(crate) fn throttle(&self, rate: usize) {
         self.flow.send_modify(|flow| flow.rate = Some(rate));
+    }
+
+    /// Makes it a link of this round trip, if it is not throttled.
+    pub(crate) fn lengthen(&self, round_trip: Duration) {
+        self.flow.send_modify(|flow| flow.delay = Some(round_trip / 2));
     }
 
     pub(crate) fn bytes_passed(&self) -> usize {

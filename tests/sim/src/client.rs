@@ -104,6 +104,7 @@ impl World {
             let slots = if launched { 1 } else { self.dice.below(3) as i32 };
             let (process, inbox_open) = (index as u32, !self.dice.one_in(4));
             client.say(Say::Materialize(api::Materialize {
+                follows_windows: !index.is_multiple_of(3),
                 id_prefix: String::new(),
                 process,
                 class: class.into(),
@@ -420,7 +421,7 @@ impl World {
         body.resize(size, 0);
         let terms = api::Terms {
             window_blocks: dice.pick(&[1, 3]),
-            window_bytes: 1024,
+            window_bytes: dice.pick(&[1024, 1024, 0]),
             ..api::Terms::default()
         };
         let address = to.clone();

@@ -109,6 +109,13 @@ impl World {
                 ends.remove(&signal.connection);
             }
             Kind::Abort(_) => _ = ends.remove(&signal.connection),
+            // One that is being handed over may say nothing.
+            Kind::WindowBytes(_) if end.leaving => {}
+            answer @ Kind::WindowBytes(_) => {
+                history.tally.count("changed windows");
+                let answer = api::Signal { connection: signal.connection, kind: Some(answer) };
+                self.client(client).say(client_frame::Kind::Signal(answer));
+            }
             Kind::Inactive(_) => history.tally.count("inactivity notices"),
             other => {
                 ensure!(false, Soundness, "nobody sent {other:?}");

@@ -182,6 +182,7 @@ fn set(row: &mut Kind, key: &str, field: &Entry) -> Result<(), Flaw> {
         (Kind::Nad(nad), "access_code") => {
             nad.access_code = field.parsed(access_code, "\"F0F0\"")?
         }
+        (Kind::Nad(nad), "relay") => nad.relay = field.flag()?,
         (Kind::Nad(nad), "enabled") => nad.disabled = !field.flag()?,
         (Kind::User(user), "call") => user.call = field.patterns()?,
         (Kind::User(user), "serve") => user.serve = field.patterns()?,

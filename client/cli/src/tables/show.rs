@@ -91,6 +91,7 @@ impl Shown {
                     list("trunks", &nad.trunks),
                     field("priority", nad.priority, nad.priority != 0),
                     field("access_code", format!("{:04X}", nad.access_code), nad.access_code != 0),
+                    field("relay", nad.relay, nad.relay),
                     enabled(nad.disabled),
                 ];
                 ("nad", &nad.name, fields)

@@ -161,6 +161,7 @@ fn an_export_reads_back_without_what_nodes_register() {
         trunks: strings(["red"]),
         priority: 2,
         access_code: 0xf0,
+        relay: true,
         ..nad(name, address)
     };
     let tables = Tables {

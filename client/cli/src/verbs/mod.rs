@@ -340,6 +340,7 @@ A file with the main keys; `trunkline NOUN add --help` explains them all:
   trunks = ["backup"]
   priority = 0
   access_code = "F0F0"
+  relay = false                     # true lets n1 pass on the traffic of other nodes
 
   [station.desk1]
   number = 1

@@ -31,8 +31,11 @@ pub struct Nads {
 enum Verb {
     #[command(flatten)]
     Row(Action<NewNad>),
-    /// Change the trunks, priority or access code of one, and keep the rest
-    #[command(after_help = "Example:\n  trunkline nad set n2-1 --trunks fast --priority 10")]
+    /// Change some settings of one, and keep the rest
+    #[command(after_help = "\
+Examples:
+  trunkline nad set n2-1 --trunks fast --priority 10
+  trunkline nad set n1-1 --relay        # nodes that cannot dial each other go through n1")]
     Set {
         #[arg(value_parser = name::class)]
         name: String,
@@ -52,6 +55,7 @@ States:
   unregistered  One of its NADs has no address yet
   unknown       The node that dials it did not answer
 
+VIA names the NAD of a relay. Such a path is taken only while no direct one works.
 SENT and RECEIVED count frames, since the start of the node that dials.")]
     Paths {
         /// Only the paths of this node
@@ -73,6 +77,12 @@ struct Settings {
     /// Four hexadecimal digits, which must agree at both ends; a 0 agrees with any [default: 0000]
     #[arg(long, value_name = "CODE", value_parser = tables::access_code)]
     access_code: Option<u32>,
+    /// Let its node pass traffic on, between nodes that cannot dial each other
+    #[arg(long)]
+    relay: bool,
+    /// Take that back
+    #[arg(long, conflicts_with = "relay")]
+    no_relay: bool,
 }
 
 impl Settings {
@@ -81,7 +91,8 @@ impl Settings {
         trunks.retain(|trunk| !trunk.is_empty());
         let priority = self.priority.unwrap_or(nad.priority);
         let access_code = self.access_code.unwrap_or(nad.access_code);
-        Kind::Nad(Nad { trunks, priority, access_code, ..nad })
+        let relay = self.relay || (nad.relay && !self.no_relay);
+        Kind::Nad(Nad { trunks, priority, access_code, relay, ..nad })
     }
 }
 
@@ -121,9 +132,10 @@ impl NewRow for NewNad {
                 trunks(&nad.trunks),
                 nad.priority.to_string(),
                 format!("{:04X}", nad.access_code),
+                if nad.relay { "yes" } else { "no" }.into(),
             ]
         });
-        let heading = ["NAME", "STATE", "NODE", "ADDRESS", "TRUNKS", "PRIORITY", "CODE"];
+        let heading = ["NAME", "STATE", "NODE", "ADDRESS", "TRUNKS", "PRIORITY", "CODE", "RELAY"];
         Ok((rows::as_json(&nads, Kind::Nad), output::Table::new(heading, lines)))
     }
 }
@@ -163,11 +175,12 @@ async fn list_paths(admin: &Admin, node: Option<String>, format: &Format) -> Res
             path.frames_received.to_string(),
             path.uses.to_string(),
             path.failures.to_string(),
+            path.via.clone(),
         ]
     });
     let heading = [
         "FROM", "TO", "STATE", "ADDRESS", "TRUNKS", "PRIORITY", "RTT", "SENT", "RECEIVED", "USES",
-        "FAILURES",
+        "FAILURES", "VIA",
     ];
     let empty = "no paths; a path needs NADs of two nodes on one trunk";
     let objects = listed.paths.iter().map(path_json).collect();
@@ -177,7 +190,8 @@ async fn list_paths(admin: &Admin, node: Option<String>, format: &Format) -> Res
             let times = if *count > 1 { format!(" ({count} times)") } else { String::new() };
             format!("  {} {}{times}\n", output::time(*unix_ms), one_line(text))
         });
-        let title = one_line(&format!("Errors from {} to {}:", path.from_nad, path.to_nad));
+        let via = if path.via.is_empty() { String::new() } else { format!(" via {}", path.via) };
+        let title = one_line(&format!("Errors from {} to {}{via}:", path.from_nad, path.to_nad));
         output::write(format!("\n{title}\n{}", errors.collect::<String>())).await?;
     }
     Ok(())
@@ -201,6 +215,7 @@ pub(super) fn path_json(path: &PathStatus) -> Value {
         "from_nad": path.from_nad,
         "to_node": path.to_node,
         "to_nad": path.to_nad,
+        "via": Some(&path.via).filter(|via| !via.is_empty()),
         "state": state(path),
         "address": path.address,
         "trunks": path.trunks,

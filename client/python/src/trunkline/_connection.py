@@ -26,9 +26,9 @@ class Connection:
         #: The specific name of the process at the other end.
         self.peer = opened.peer
         self._link, self._number, self._terms, self._forget = link, opened.id, opened.terms, forget
-        self._block_bytes = max(
-            1, min(BLOCK_BYTES, opened.terms.window_bytes // 4, link.welcome.max_body_bytes)
-        )
+        self._window_bytes = opened.terms.window_bytes
+        least_window = opened.least_window_bytes or self._window_bytes
+        self._block_bytes = max(1, min(BLOCK_BYTES, least_window // 4, link.welcome.max_body_bytes))
         #: Blocks, and None where a break waits for its reset.
         self._unread: deque[Block | None] = deque()
         self._unacknowledged: deque[int] = deque()
@@ -116,7 +116,7 @@ class Connection:
             await self._changed.wait()
 
     def _has_room(self) -> bool:
-        has_bytes = self._bytes_out + self._block_bytes <= self._terms.window_bytes
+        has_bytes = self._bytes_out + self._block_bytes <= self._window_bytes
         return has_bytes and len(self._unacknowledged) < self._terms.window_blocks
 
     def _is_over(self) -> bool:
@@ -166,6 +166,9 @@ class Connection:
                     self._unread = deque(block for block in self._unread if block is None)
                 if terms.discard_input:
                     self._unread.append(None)
+            case "window_bytes":
+                self._window_bytes = signal.window_bytes
+                self._signal(Signal(window_bytes=signal.window_bytes))
             case "peer_changed":
                 self.peer = signal.peer_changed.name
         self._changed.set()

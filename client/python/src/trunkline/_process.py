@@ -256,6 +256,7 @@ class Process:
             slots=slots,
             open_inbox=self._number > 0,
             reads_runs=True,
+            follows_windows=True,
             id_prefix=id_prefix,
         )
         setattr(terms, "class", self._class)

@@ -85,7 +85,8 @@ impl Connection {
         self.with(|end| end.peer.clone())
     }
 
-    /// The terms granted to this end.
+    /// The terms granted to this end when it opened. A window that was left to the nodes may
+    /// have changed since.
     pub fn terms(&self) -> Terms {
         self.with(|end| end.terms.clone())
     }

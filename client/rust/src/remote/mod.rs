@@ -28,6 +28,7 @@ use self::stream::blocking;
 use crate::{Client, Connection, Delivered, Disposition, Error};
 
 /// A quarter of the usual window, since calls that share a transfer's nodes wait behind its bytes.
+/// On a long link the nodes widen it.
 const WINDOW_BYTES: u32 = 256 << 10;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);

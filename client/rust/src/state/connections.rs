@@ -19,7 +19,10 @@ impl State {
             let error = Error::new(Disposition::ConnectionAborted, Delivered::Yes, error.message());
             return self.fail(key, error);
         }
-        let largest = self.welcome.max_body_bytes as usize;
+        let largest = match opened.least_window_bytes {
+            0 => self.welcome.max_body_bytes,
+            least => least.min(self.welcome.max_body_bytes),
+        } as usize;
         let end = End::new(process, opened.peer, opened.terms.unwrap_or_default(), largest);
         self.connections.insert(id, end);
         if awaited {

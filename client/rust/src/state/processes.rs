@@ -155,6 +155,7 @@ impl State {
             slots,
             open_inbox,
             reads_runs: true,
+            follows_windows: true,
             id_prefix: self.id_prefix.clone(),
         }));
         if entry.armed {

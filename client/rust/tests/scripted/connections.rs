@@ -14,7 +14,12 @@ async fn open(client: &Client, wire: &mut Wire) -> (Connection, u64) {
     let pending = client.connect_to("work").start();
     let id = next!(wire, Send).id;
     let terms = Some(Terms { window_blocks: 4, window_bytes: 40, ..Terms::default() });
-    wire.send(Down::Opened(Box::new(Opened { id, peer: "work@n1/1/2".into(), terms })));
+    wire.send(Down::Opened(Box::new(Opened {
+        least_window_bytes: 0,
+        id,
+        peer: "work@n1/1/2".into(),
+        terms,
+    })));
     (soon(pending).await.expect("a connection"), id)
 }
 
@@ -51,6 +56,30 @@ async fn writes_gather_into_blocks_that_fit_the_window() {
     wire.signal(id, Kind::Close(Mark {}));
     soon(connection.close()).await.unwrap();
     assert_eq!(connection.progress().delivered, 5);
+}
+
+#[tokio::test]
+async fn a_changed_window_is_answered_behind_what_was_written_and_then_kept_to() {
+    let (_node, client, mut wire) = pair().await;
+    let pending = client.connect_to("work").start();
+    let id = next!(wire, Send).id;
+    let terms = Some(Terms { window_blocks: 100, window_bytes: 40, ..Terms::default() });
+    let opened = Opened { id, peer: "work@n1/1/2".into(), terms, least_window_bytes: 10 };
+    wire.send(Down::Opened(opened.into()));
+    let mut connection = soon(pending).await.unwrap();
+    connection.write_all(&b"0123456789".repeat(2)).await.unwrap();
+
+    wire.signal(id, Kind::WindowBytes(10));
+    for expected in [block("0123456789"), block("0123456789"), Kind::WindowBytes(10)] {
+        assert_eq!(wire.next_signal().await, expected);
+    }
+    assert!(connection.write(b"x").now_or_never().is_none());
+    let too_long = connection.try_send_block(&Block::new("eleven long")).unwrap_err();
+    assert_eq!(too_long.disposition(), Disposition::MessageTooLong);
+
+    wire.signal(id, Kind::WindowBytes(100));
+    assert_eq!(wire.next_signal().await, Kind::WindowBytes(100));
+    soon(connection.write_all(&[0; 80])).await.unwrap();
 }
 
 #[tokio::test]

@@ -8,11 +8,13 @@ use std::{
 
 use futures_util::future::{FutureExt, join_all, select_ok};
 use tonic::{Response, Status, transport::Channel};
+use trunkline_control_plane::{relay_delay, relayed_addresses, relays_of};
 use trunkline_proto::v1::{
     self as api, Delivered, Disposition, Failure, inspect_service_client::InspectServiceClient,
 };
 
 use super::Inspector;
+use crate::base::network::Traffic;
 
 /// How long another node has to answer.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -45,7 +47,13 @@ impl Inspector {
         let known = || self.1.0.lock().unwrap_or_else(PoisonError::into_inner);
         let last = known().get(node).cloned();
         let head_start = if last.is_some() { ANSWER_TIMEOUT / 8 } else { Duration::ZERO };
-        let fresh = nads.map(|nad| (Peer::new(self.0.security.dial(&nad.address)), head_start));
+        let direct = nads.map(|nad| (nad.address.clone(), head_start));
+        let is_member = tables.nodes.iter().any(|row| row.name == node);
+        let relays = if is_member { relays_of(&tables) } else { Default::default() };
+        let relayed = relayed_addresses(&relays, &self.0.name, node).into_iter().enumerate();
+        let relayed = relayed.map(|(rank, address)| (address, head_start + relay_delay(rank)));
+        let dial = |address: &str| Peer::new(self.0.network.dial(address, Traffic::Requests));
+        let fresh = direct.chain(relayed).map(|(address, delay)| (dial(&address), delay));
         let mut attempts = Vec::new();
         for (peer, delay) in last.map(|peer| (peer, Duration::ZERO)).into_iter().chain(fresh) {
             let mut probe = peer.max_decoding_message_size(usize::MAX);

@@ -8,7 +8,7 @@ use tokio_rustls::{
     TlsAcceptor, TlsConnector,
     client::TlsStream,
     rustls::{
-        ClientConfig, DEFAULT_VERSIONS, RootCertStore, ServerConfig,
+        CipherSuite, ClientConfig, DEFAULT_VERSIONS, RootCertStore, ServerConfig,
         crypto::{CryptoProvider, ring},
         pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
         server::{
@@ -19,6 +19,8 @@ use tokio_rustls::{
     },
 };
 use trunkline_key::{ClusterKey, SERVER_NAME};
+
+use crate::base::transport::SEALED_BYTES;
 
 /// Who connects to a listener.
 #[derive(Clone, Copy, PartialEq)]
@@ -55,7 +57,12 @@ impl ResolvesServerCert for ByName {
 
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     #[expect(deprecated, reason = "tonic's side uses ring too, which builds without cmake")]
-    Arc::new(ring::default_provider())
+    let mut provider = ring::default_provider();
+    // It is the suite that TLS 1.3 requires of all, and takes less time for each byte than AES-256.
+    provider
+        .cipher_suites
+        .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 /// A chain and its key, from PEM, if they belong together.
@@ -118,12 +125,14 @@ impl Keys {
         &self.acceptors[audience as usize]
     }
 
-    pub(super) async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
+    pub(crate) async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         socket: S,
     ) -> io::Result<TlsStream<S>> {
         let name = ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?;
-        self.connector.connect(name, socket).await
+        self.connector
+            .connect_with(name, socket, |tls| tls.set_buffer_limit(Some(SEALED_BYTES)))
+            .await
     }
 
     pub(super) fn trusts(&self, node: &CertificateDer<'_>) -> bool {

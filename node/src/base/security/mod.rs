@@ -1,24 +1,15 @@
-//! The cluster key and the certificates, as their files have them now, and the dialling of nodes.
+//! The cluster key and the certificates, as their files have them now.
 
 mod keys;
 
-use std::{fs, io, os::unix::fs::PermissionsExt, path::PathBuf, sync::Arc, time::Duration};
+use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use hyper_util::rt::TokioIo;
-use tokio::{net::TcpStream, signal::unix::Signal, sync::watch, time::timeout};
+use tokio::{signal::unix::Signal, sync::watch, time::timeout};
 use tokio_rustls::rustls::pki_types::CertificateDer;
-use tokio_util::either::Either;
-use tonic::transport::{Channel, Endpoint};
 use trunkline_key::ClusterKey;
 
 pub(crate) use self::keys::{Audience, Keys, provider};
-use crate::base::transport::{CONNECTION_WINDOW, FRAME_BYTES, STREAM_WINDOW, beneath_tls};
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// Finds a connection that has gone dead while others to the same node still work.
-const KEEPALIVE: Duration = Duration::from_secs(5);
 
 /// How often the files are read again.
 const RELOAD_EVERY: Duration = Duration::from_secs(1);
@@ -103,31 +94,6 @@ impl Security {
                 return;
             }
         }
-    }
-
-    /// A connection of its own to another node's NAD, made when first used, and again when it
-    /// breaks, with the keys of that time.
-    pub(crate) fn dial(self: &Arc<Self>, address: &str) -> Channel {
-        let endpoint = Endpoint::from_static("http://trunkline")
-            .http2_keep_alive_interval(KEEPALIVE)
-            .keep_alive_timeout(KEEPALIVE)
-            .initial_stream_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_frame_size(FRAME_BYTES);
-        let (security, address) = (self.clone(), address.to_owned());
-        endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-            let (security, address) = (security.clone(), address.clone());
-            async move {
-                let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
-                socket.set_nodelay(true)?;
-                let socket = beneath_tls(socket);
-                let Some(keys) = security.keys() else {
-                    return io::Result::Ok(TokioIo::new(Either::Left(socket)));
-                };
-                let sealed = timeout(CONNECT_TIMEOUT, keys.connect(socket)).await??;
-                Ok(TokioIo::new(Either::Right(sealed)))
-            }
-        }))
     }
 }
 

@@ -23,6 +23,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 use tonic::transport::Channel;
+use trunkline_control_plane::relayed;
 use trunkline_proto::{
     Parcel,
     peer::{ProbeRequest, trunk_service_client::TrunkServiceClient},
@@ -30,8 +31,9 @@ use trunkline_proto::{
 };
 use trunkline_switch::Lane;
 
-use super::{HELLO_TIMEOUT, NO_LIMIT, cause, outgoing, paths, read};
+use super::{HELLO_TIMEOUT, link, paths};
 use crate::{
+    base::network::{Traffic, cause},
     driver::hub::{Hub, OpenLink},
     state::{Node, records::Record},
 };
@@ -46,13 +48,14 @@ const HEAD_START: Duration = Duration::from_millis(100);
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 const STABLE_AFTER: Duration = Duration::from_secs(3);
 
+/// The probes of a path that stays down become this rare. That to a node behind a NAT never works.
+const RAREST_PROBE: Duration = Duration::from_secs(4);
+
 /// A path that takes longer over a probe is not worth returning to, and is listed as down.
 const PROMPTLY: Duration = Duration::from_secs(1);
 
-type Client = TrunkServiceClient<Channel>;
-
 /// A path that has answered, with a connection for each lane.
-type Opened = (Path, [Client; 3]);
+type Opened = (Path, [Channel; 3]);
 
 /// Keeps a dialler for every member that this node dials, as the tables change.
 pub(crate) async fn dial_all(
@@ -93,14 +96,14 @@ pub(crate) async fn survey(node: &Node) -> Vec<Path> {
     let paths = paths::dialled_by(&node.plane.tables(), &node.name);
     // Every connection is made before any is timed, or the handshakes would be timed too.
     let connections = paths.iter().map(async |path| {
-        let mut client = paths::is_usable(path).then(|| connect(node, path))?;
-        Some(probe(&mut client, path, PROMPTLY).await.map(|_| client))
+        let channel = paths::is_usable(path).then(|| connect(node, path))?;
+        Some(probe(&channel, path, PROMPTLY).await.map(|_| channel))
     });
     let connections = join_all(connections).await;
     let surveys = paths.into_iter().zip(connections).map(async |(mut path, connection)| {
         let record = node.paths.of(&path);
         if let Some(connection) = connection {
-            let measured = async { probe(&mut connection?, &path, PROMPTLY / 2).await }.await;
+            let measured = async { probe(&connection?, &path, PROMPTLY / 2).await }.await;
             let measured = measured.inspect_err(|why| _ = record.fail(why));
             path.round_trip_us = measured.as_ref().ok().map(|time| time.as_micros() as u64);
             path.set_state(if measured.is_ok() { PathState::Standby } else { PathState::Down });
@@ -124,13 +127,16 @@ pub(crate) fn glance(node: &Node) -> Vec<Path> {
     paths
 }
 
-fn connect(node: &Node, path: &Path) -> Client {
-    Client::new(node.security.dial(&path.address)).max_decoding_message_size(NO_LIMIT)
+fn connect(node: &Node, path: &Path) -> Channel {
+    match path.via.as_str() {
+        "" => node.network.dial(&path.address, Traffic::Stream),
+        _ => node.network.dial(&relayed(&path.to_node, &path.address), Traffic::Stream),
+    }
 }
 
 /// Gives the round trip.
-async fn probe(client: &mut Client, path: &Path, time_limit: Duration) -> Result<Duration, String> {
-    let began = Instant::now();
+async fn probe(channel: &Channel, path: &Path, time_limit: Duration) -> Result<Duration, String> {
+    let (began, mut client) = (Instant::now(), TrunkServiceClient::new(channel.clone()));
     let answer =
         timeout(time_limit, client.probe(ProbeRequest { route: paths::route(path) })).await;
     answer.map_err(|_| "it does not answer")?.map_err(cause)?;
@@ -138,7 +144,11 @@ async fn probe(client: &mut Client, path: &Path, time_limit: Duration) -> Result
 }
 
 fn describe(path: &Path) -> String {
-    format!("the path from {} to {} at {}", path.from_nad, path.to_nad, path.address)
+    let Path { from_nad, to_nad, via, address, .. } = path;
+    match via.as_str() {
+        "" => format!("the path from {from_nad} to {to_nad} at {address}"),
+        _ => format!("the path from {from_nad} to {to_nad} via {via} at {address}"),
+    }
 }
 
 /// Whether a path needs no new connections in order to count as another.
@@ -157,7 +167,7 @@ impl Dialler {
     async fn run(self, mut choices: watch::Receiver<Vec<Path>>) {
         let (mut next, mut failed, mut retry) = (None, None::<Path>, Duration::ZERO);
         loop {
-            let (path, clients) = match next.take() {
+            let (path, channels) = match next.take() {
                 Some(opened) => opened,
                 None => {
                     let mut order = choices.borrow_and_update().clone();
@@ -174,7 +184,7 @@ impl Dialler {
             };
             let began = Instant::now();
             tokio::select! {
-                why = self.carry(&path, clients) => {
+                why = self.carry(&path, channels) => {
                     self.note_failure(&path, &why);
                     // Links that are refused at once must not be dialled in a tight loop.
                     retry = match began.elapsed() < LONGEST_RETRY {
@@ -197,9 +207,9 @@ impl Dialler {
 
     /// Makes a connection for each lane, one first, so that a dead address costs only one.
     async fn open(&self, path: &Path) -> Result<Opened, String> {
-        let [mut a, mut b, mut c] = Lane::ALL.map(|_| connect(&self.node, path));
-        probe(&mut a, path, HELLO_TIMEOUT).await?;
-        tokio::try_join!(probe(&mut b, path, HELLO_TIMEOUT), probe(&mut c, path, HELLO_TIMEOUT))?;
+        let [a, b, c] = Lane::ALL.map(|_| connect(&self.node, path));
+        probe(&a, path, HELLO_TIMEOUT).await?;
+        tokio::try_join!(probe(&b, path, HELLO_TIMEOUT), probe(&c, path, HELLO_TIMEOUT))?;
         Ok((path.clone(), [a, b, c]))
     }
 
@@ -252,11 +262,12 @@ impl Dialler {
     }
 
     async fn once_stable(&self, path: &Path) -> Opened {
+        let mut pause = PROBE_EVERY;
         loop {
             let watch = async {
-                let (mut client, since) = (connect(&self.node, path), Instant::now());
+                let (channel, since) = (connect(&self.node, path), Instant::now());
                 while since.elapsed() < STABLE_AFTER {
-                    probe(&mut client, path, PROMPTLY).await?;
+                    probe(&channel, path, PROMPTLY).await?;
                     sleep(PROBE_EVERY).await;
                 }
                 self.open(path).await
@@ -265,40 +276,41 @@ impl Dialler {
                 Ok(opened) => return opened,
                 Err(why) => self.note_failure(path, &why),
             }
-            sleep(PROBE_EVERY).await;
+            sleep(pause).await;
+            pause = RAREST_PROBE.min(pause * 5 / 4);
         }
     }
 
     /// Carries all lanes over the path until one ends, and says why it did.
-    async fn carry(&self, path: &Path, clients: [Client; 3]) -> String {
+    async fn carry(&self, path: &Path, channels: [Channel; 3]) -> String {
         let record = self.node.paths.of(path);
         let _in_use = record.begin_use();
         tracing::info!(event = "path", "taking {}", describe(path));
-        let lanes = Lane::ALL.into_iter().zip(clients).map(|(lane, client)| {
-            let link = self.clone().link(path.clone(), lane, client, record.clone());
+        let lanes = Lane::ALL.into_iter().zip(channels).map(|(lane, channel)| {
+            let link = self.clone().link(path.clone(), lane, channel, record.clone());
             AbortOnDropHandle::new(tokio::spawn(link))
         });
         select_all(lanes).await.0.unwrap_or_else(|panic| panic.to_string())
     }
 
-    async fn link(self, path: Path, lane: Lane, mut client: Client, record: Arc<Record>) -> String {
+    async fn link(self, path: Path, lane: Lane, channel: Channel, record: Arc<Record>) -> String {
         let (link, mut hello) = self.hub.with(|switch, now| switch.dial(now, &path.to_node, lane));
         hello.hello.iter_mut().for_each(|hello| hello.route = paths::route(&path));
         let link = Arc::new(OpenLink { hub: self.hub.clone(), link });
         // The connection keeps the outgoing stream, and may outlive this call.
         let _closing = OpenLink { hub: self.hub.clone(), link: link.link };
         let (frames, sending) = (|parcel: &Parcel| parcel.0.frames.len() as u64, record.clone());
-        let parcels = outgoing(hello, link.clone())
+        let parcels = link::outgoing(hello, link.clone())
             .inspect(move |parcel| _ = sending.sent.fetch_add(frames(parcel), Relaxed));
         let greeting = async {
-            let mut incoming = client.link(parcels).await.map_err(cause)?.into_inner();
-            let answer = incoming.message().await.map_err(cause)?;
+            let mut incoming = link::call(channel, parcels).await.map_err(cause)?;
+            let answer = incoming.next_trusted().await.map_err(cause)?;
             link.give(answer.unwrap_or_default()).map_err(|ended| ended.0)?;
             Ok(incoming)
         };
         let count = |parcel: &Parcel| _ = record.received.fetch_add(frames(parcel), Relaxed);
         match timeout(HELLO_TIMEOUT, greeting).await {
-            Ok(Ok(incoming)) => read(link, incoming, count).await,
+            Ok(Ok(incoming)) => link::read(link, incoming, count).await,
             Ok(Err(why)) => why,
             Err(_) => "it does not answer".into(),
         }

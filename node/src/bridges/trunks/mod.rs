@@ -1,123 +1,78 @@
 //! Gives the switch's trunks their connections. What is said on them is the switch's business.
 //!
-//! `paths` says which paths there are, `dial` keeps each trunk on the best that works, and this
-//! module answers the nodes that dial.
+//! `paths` says which paths there are, `dial` keeps each trunk on the best that works, `link` carries
+//! one lane, and this module answers the nodes that dial.
 
 mod dial;
+mod link;
 mod paths;
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::{Stream, StreamExt, stream, stream::BoxStream};
+use axum::{Router, body::Body, extract::State, response::Response, routing::post};
+use futures_util::{StreamExt, stream};
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::Status;
 use trunkline_proto::{
     Parcel,
-    peer::{
-        Batch, ProbeRequest, ProbeResponse,
-        trunk_service_server::{TrunkService, TrunkServiceServer},
-    },
+    peer::{ProbeRequest, ProbeResponse, Route},
 };
 
 pub(crate) use self::{
     dial::{dial_all, glance, survey},
     paths::dialled_by,
 };
-use crate::{driver::hub::OpenLink, state::Node};
+use crate::{
+    access::grpc::{self, Messages, SMALL_REQUEST_BYTES},
+    driver::hub::OpenLink,
+    state::Node,
+};
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Nodes may have different body limits, and trust each other to keep to their own.
-const NO_LIMIT: usize = usize::MAX;
-
-pub(crate) struct Trunks(Arc<Node>);
-
-pub(crate) fn service(node: &Arc<Node>) -> TrunkServiceServer<Trunks> {
-    TrunkServiceServer::new(Trunks(node.clone())).max_decoding_message_size(NO_LIMIT)
+/// `TrunkService`.
+pub(crate) fn routes(node: &Arc<Node>) -> Router {
+    let accept =
+        async |State(node), body| accept(node, body).await.unwrap_or_else(Status::into_http);
+    let probe = async |State(node), body| grpc::unary(probe(node, body).await);
+    Router::new()
+        .route(link::PATH, post(accept))
+        .route("/trunkline.peer.v1.TrunkService/Probe", post(probe))
+        .with_state(node.clone())
 }
 
-#[tonic::async_trait]
-impl TrunkService for Trunks {
-    type LinkStream = BoxStream<'static, Result<Parcel, Status>>;
-
-    async fn link(
-        &self,
-        request: Request<Streaming<Parcel>>,
-    ) -> Result<Response<Self::LinkStream>, Status> {
-        let hub = self.0.hub()?.clone();
-        let mut incoming = request.into_inner();
-        let hello = tokio::time::timeout(HELLO_TIMEOUT, incoming.message()).await;
-        let hello = hello.map_err(|_| Status::deadline_exceeded("no Hello came"))??;
-        let hello = hello.unwrap_or_default().0;
-        let route = hello.hello.as_ref().and_then(|hello| hello.route.clone()).unwrap_or_default();
-        paths::admit(&self.0.plane.tables(), &self.0.name, &route)
-            .map_err(Status::failed_precondition)?;
-        let accepted = hub.with(|switch, now| switch.accept(now, &hello));
-        let (link, answer) = accepted.map_err(|refusal| Status::failed_precondition(refusal.0))?;
-        let Some(link) = link else {
-            return Ok(Response::new(stream::iter([Ok(Parcel(answer.into()))]).boxed()));
-        };
-        let link = Arc::new(OpenLink { hub, link });
-        let parcels = outgoing(answer, link.clone());
-        let reader = AbortOnDropHandle::new(tokio::spawn(read(link, incoming, |_| {})));
-        let parcels = parcels.map(move |parcel| {
-            let _owned = &reader;
-            Ok(parcel)
-        });
-        Ok(Response::new(parcels.boxed()))
-    }
-
-    async fn probe(
-        &self,
-        request: Request<ProbeRequest>,
-    ) -> Result<Response<ProbeResponse>, Status> {
-        // A node is in the tables a moment before it has its switch.
-        _ = tokio::time::timeout(HELLO_TIMEOUT / 2, self.0.hub.wait()).await;
-        self.0.hub().map_err(|failure| Status::unavailable(failure.message))?;
-        let route = request.into_inner().route.unwrap_or_default();
-        paths::admit(&self.0.plane.tables(), &self.0.name, &route)
-            .map_err(Status::failed_precondition)?;
-        Ok(Response::new(ProbeResponse {}))
-    }
+fn admit(node: &Node, route: Option<Route>) -> Result<(), Status> {
+    paths::admit(&node.plane.tables(), &node.name, &route.unwrap_or_default())
+        .map_err(Status::failed_precondition)
 }
 
-fn outgoing(hello: Batch, link: Arc<OpenLink>) -> impl Stream<Item = Parcel> + Send + use<> {
-    stream::iter([Parcel(hello.into())]).chain(stream::poll_fn(move |cx| link.poll_take(cx)))
-}
-
-/// Feeds a link's parcels to the switch until the connection or the link ends, and says why.
-async fn read(
-    link: Arc<OpenLink>,
-    mut incoming: Streaming<Parcel>,
-    count: impl Fn(&Parcel),
-) -> String {
-    let reading = async {
-        loop {
-            match incoming.message().await {
-                Ok(Some(parcel)) => {
-                    count(&parcel);
-                    if let Err(ended) = link.give(parcel) {
-                        return ended.0;
-                    }
-                }
-                Ok(None) => return "the other node ended the link".into(),
-                Err(status) => return cause(status),
-            }
-        }
+async fn accept(node: Arc<Node>, body: Body) -> Result<Response, Status> {
+    let (hub, mut incoming) = (node.hub()?.clone(), link::parcels(body));
+    let hello = timeout(HELLO_TIMEOUT, incoming.next_trusted::<Parcel>()).await;
+    let hello = hello.map_err(|_| Status::deadline_exceeded("no Hello came"))??;
+    let hello = hello.unwrap_or_default().0;
+    admit(&node, hello.hello.as_ref().and_then(|hello| hello.route.clone()))?;
+    let accepted = hub.with(|switch, now| switch.accept(now, &hello));
+    let (link, answer) = accepted.map_err(|refusal| Status::failed_precondition(refusal.0))?;
+    let Some(link) = link else {
+        return Ok(grpc::unary(Ok(grpc::encoded(&Parcel(answer.into())))));
     };
-    tokio::select! {
-        biased;
-        why = reading => {
-            link.close();
-            why
-        }
-        () = link.ended() => "it fell silent".into(),
-    }
+    let link = Arc::new(OpenLink { hub, link });
+    let frames = link::outgoing(answer, link.clone()).flat_map(grpc::data_frames);
+    let reader = AbortOnDropHandle::new(tokio::spawn(link::read(link, incoming, |_| {})));
+    let end = stream::once(async move {
+        drop(reader);
+        grpc::trailers(&Status::ok(""))
+    });
+    Ok(grpc::streaming(frames.chain(end)))
 }
 
-/// The innermost cause, which is the one that helps.
-fn cause(status: Status) -> String {
-    let first = std::error::Error::source(&status);
-    let root = std::iter::successors(first, |&error| error.source()).last();
-    root.map_or_else(|| status.message().to_owned(), ToString::to_string)
+async fn probe(node: Arc<Node>, body: Body) -> Result<bytes::Bytes, Status> {
+    let request: ProbeRequest = Messages::new(body, SMALL_REQUEST_BYTES, None).only().await?;
+    // A node is in the tables a moment before it has its switch.
+    _ = timeout(HELLO_TIMEOUT / 2, node.hub.wait()).await;
+    node.hub().map_err(|failure| Status::unavailable(failure.message))?;
+    admit(&node, request.route)?;
+    Ok(grpc::encoded(&ProbeResponse {}))
 }

@@ -1,6 +1,6 @@
 //! Which paths the NAD table gives, and which is best. It is a pure function of the table.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use trunkline_proto::{
     peer::Route,
@@ -26,9 +26,12 @@ fn between(near: &Nad, far: &Nad) -> Option<PathStatus> {
     let is_on = |nad: &Nad, trunk| nad.trunks.is_empty() || nad.trunks.contains(trunk);
     let named = if near.trunks.is_empty() { &far.trunks } else { &near.trunks };
     let trunks: Vec<_> = named.iter().filter(|trunk| is_on(far, *trunk)).cloned().collect();
-    if trunks.is_empty() && !named.is_empty() {
-        return None;
-    }
+    (!trunks.is_empty() || named.is_empty()).then(|| PathStatus { trunks, ..ends(near, far) })
+}
+
+/// What two NADs make of any path between them. A relay gets around a missing trunk, but not around
+/// a NAD that is disabled or a code that differs.
+fn ends(near: &Nad, far: &Nad) -> PathStatus {
     let access_code = sends(near.access_code, far.access_code);
     let state = if near.disabled || far.disabled {
         PathState::Disabled
@@ -39,27 +42,63 @@ fn between(near: &Nad, far: &Nad) -> Option<PathStatus> {
     } else {
         PathState::Unspecified
     };
-    Some(PathStatus {
+    PathStatus {
         from_node: near.node.clone(),
         from_nad: near.name.clone(),
         to_node: far.node.clone(),
         to_nad: far.name.clone(),
         address: far.address.clone(),
-        trunks,
         priority: u64::from(near.priority) + u64::from(far.priority),
         access_code,
         state: state.into(),
         ..PathStatus::default()
-    })
+    }
 }
 
-/// The paths that a node dials, by the node that they lead to, and the best first.
+/// The best path that may be used from one node's NADs to another's, by dialling one NAD of a relay.
+/// The far node dials the relay for itself, at any of `relay_nads`.
+fn through(via: &Nad, relay_nads: &[&Nad], near: &[&Nad], far: &[&Nad]) -> Option<PathStatus> {
+    let leg = |from: &Nad, to: &Nad| between(from, to).filter(is_usable);
+    let reaches_relay = |nad: &&&Nad| relay_nads.iter().any(|relay| leg(nad, relay).is_some());
+    let pairs =
+        far.iter().filter(reaches_relay).flat_map(|far| near.iter().map(move |near| (near, far)));
+    let paths = pairs.filter_map(|(near, far)| {
+        let first_leg = match near.node == via.node {
+            true => leg(far, via).filter(|_| near.name == via.name)?,
+            false => leg(near, via)?,
+        };
+        let path = Some(ends(near, far)).filter(is_usable)?;
+        Some(PathStatus {
+            via: via.name.clone(),
+            address: via.address.clone(),
+            trunks: first_leg.trunks,
+            priority: path.priority + u64::from(via.priority),
+            ..path
+        })
+    });
+    paths.min_by_key(|path| Reverse(path.priority))
+}
+
+/// The paths that a node dials, by the node that they lead to, and the best first: the direct ones,
+/// then those on which it is the relay itself, and then the rest.
 pub(crate) fn dialled_by(tables: &Tables, node: &str) -> Vec<PathStatus> {
-    let own = tables.nads.iter().filter(|nad| nad.node == node);
-    let others = || tables.nads.iter().filter(|nad| nad.node.as_str() > node);
-    let paths = own.flat_map(|near| others().filter_map(|far| between(near, far)));
-    let mut paths: Vec<_> = paths.collect();
-    paths.sort_by_cached_key(|path| (path.to_node.clone(), Reverse(path.priority)));
+    let mut by_node = BTreeMap::<&str, Vec<&Nad>>::new();
+    tables.nads.iter().for_each(|nad| by_node.entry(&nad.node).or_default().push(nad));
+    let own = by_node.get(node).cloned().unwrap_or_default();
+    let relays: Vec<_> =
+        by_node.iter().filter(|(_, nads)| nads.iter().any(|nad| nad.relay)).collect();
+    let mut paths = Vec::new();
+    for (peer, theirs) in by_node.iter().filter(|(peer, _)| **peer > node) {
+        let direct = own.iter().flat_map(|near| theirs.iter().filter_map(|far| between(near, far)));
+        paths.extend(direct);
+        for (_, nads) in relays.iter().filter(|(relay, _)| *relay != peer) {
+            paths.extend(nads.iter().filter_map(|via| through(via, nads, &own, theirs)));
+        }
+    }
+    paths.sort_by_cached_key(|path| {
+        let (is_relayed, has_third_node) = (!path.via.is_empty(), path.via != path.from_nad);
+        (path.to_node.clone(), is_relayed, has_third_node, Reverse(path.priority))
+    });
     paths
 }
 
@@ -72,7 +111,10 @@ pub(super) fn is_usable(path: &PathStatus) -> bool {
 pub(super) fn choices(paths: &[PathStatus], node: &str) -> Vec<PathStatus> {
     let mut choices: Vec<PathStatus> = Vec::new();
     for path in paths.iter().filter(|path| path.to_node == node && is_usable(path)) {
-        if choices.iter().all(|better| better.address != path.address) {
+        let is_alike = |better: &PathStatus| {
+            better.address == path.address && better.via.is_empty() == path.via.is_empty()
+        };
+        if !choices.iter().any(is_alike) {
             choices.push(path.clone());
         }
     }
@@ -81,17 +123,20 @@ pub(super) fn choices(paths: &[PathStatus], node: &str) -> Vec<PathStatus> {
 
 pub(super) fn route(path: &PathStatus) -> Option<Route> {
     let (from_nad, to_nad) = (path.from_nad.clone(), path.to_nad.clone());
-    Some(Route { from_nad, to_nad, access_code: path.access_code })
+    Some(Route { from_nad, to_nad, access_code: path.access_code, via: path.via.clone() })
 }
 
 /// The receiving side's check. It may not have heard yet of the NAD of a node that has just joined.
 pub(super) fn admit(tables: &Tables, here: &str, route: &Route) -> Result<(), String> {
-    let Route { from_nad, to_nad, access_code } = route;
+    let Route { from_nad, to_nad, access_code, via } = route;
     let find = |name| tables.nads.iter().find(|nad| nad.name == name);
     let Some(own) = find(to_nad.as_str()).filter(|nad| nad.node == here) else {
         return Err(format!("{here} listens there, and has no NAD {to_nad:?}"));
     };
-    let is_path = |near| between(near, own).is_some_and(|path| is_usable(&path));
+    let is_path = |near| {
+        let path = if via.is_empty() { between(near, own) } else { Some(ends(near, own)) };
+        path.is_some_and(|path| is_usable(&path))
+    };
     if !accepts(own.access_code, *access_code) {
         Err(format!("{to_nad} does not accept the access code {access_code:04X}"))
     } else if own.disabled || !find(from_nad.as_str()).is_none_or(is_path) {
@@ -108,7 +153,7 @@ mod tests {
     fn nad(name: &str, trunks: &[&str], priority: u32, access_code: u32) -> Nad {
         let (node, address) = (name[..1].into(), format!("{name}:1"));
         let trunks = trunks.iter().map(|&trunk| trunk.into()).collect();
-        Nad { name: name.into(), node, address, trunks, priority, access_code, disabled: false }
+        Nad { name: name.into(), node, address, trunks, priority, access_code, ..Nad::default() }
     }
 
     #[test]
@@ -140,5 +185,33 @@ mod tests {
             assert_eq!(admit(&tables, "b", &route(path).unwrap()).is_ok(), is_usable(path));
             assert!(admit(&tables, "c", &route(path).unwrap()).is_err());
         }
+    }
+
+    #[test]
+    fn a_relay_joins_trunks_but_not_codes_that_differ() {
+        let nads = vec![
+            nad("a1", &["red"], 0, 0x1000),
+            Nad { relay: true, ..nad("b1", &["red"], 9, 0) },
+            nad("b2", &["blue"], 0, 0),
+            nad("c1", &["blue"], 0, 0),
+            nad("d1", &["blue"], 0, 0x2000),
+            nad("e1", &["green"], 0, 0),
+            Nad { disabled: true, ..nad("f1", &["blue"], 0, 0) },
+            nad("g1", &["red"], 0, 0),
+        ];
+        let tables = Tables { nads, ..Tables::default() };
+        let tried = |from, to| {
+            let name = |path: &PathStatus| format!("{} {}", path.address, path.via);
+            choices(&dialled_by(&tables, from), to).iter().map(name).collect::<Vec<_>>()
+        };
+        assert_eq!(tried("a", "c"), ["b1:1 b1"]);
+        assert_eq!(tried("a", "g"), ["g1:1 ", "b1:1 b1"]);
+        assert_eq!(tried("b", "c"), ["c1:1 ", "b2:1 b2"]);
+        assert_eq!(tried("a", "b"), ["b1:1 "]);
+        assert!(["d", "e", "f"].iter().all(|to| tried("a", to).is_empty()));
+
+        let relayed = route(&choices(&dialled_by(&tables, "a"), "c")[0]).unwrap();
+        assert_eq!(admit(&tables, "c", &relayed), Ok(()));
+        assert!(admit(&tables, "c", &Route { via: String::new(), ..relayed }).is_err());
     }
 }

@@ -78,6 +78,8 @@ pub(crate) struct Process {
     /// Set if this node started it.
     pub(crate) launch: Option<LaunchId>,
     pub(crate) attached_at: Instant,
+    /// Its client lets the windows of its connections be changed.
+    pub(crate) follows_windows: bool,
 }
 
 impl Process {

@@ -122,4 +122,9 @@ impl Limits {
     pub(crate) fn window_bytes(&self) -> usize {
         self.memory_bytes / 3
     }
+
+    /// What those windows may be stretched by, in all, to fill long links. Past it, they are not.
+    pub(crate) fn stretch_bytes(&self) -> usize {
+        self.memory_bytes / 6
+    }
 }

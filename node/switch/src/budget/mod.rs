@@ -22,7 +22,7 @@ use trunkline_proto::{
     v1::{self as api, Delivered, Disposition, Failure},
 };
 
-use crate::base::{AccountId, Config, Identity, Limits};
+use crate::base::{AccountId, Config, Identity, Limits, saturate};
 
 /// What the records of a process, or of a message, take beside any payload.
 const RECORD_BYTES: usize = 512;
@@ -57,6 +57,15 @@ struct Usage {
     /// Of its processes and sends.
     bytes: usize,
     window_bytes: usize,
+    /// What its windows are stretched by, and how many of them are.
+    stretch_bytes: usize,
+    stretched: usize,
+}
+
+impl Usage {
+    fn reserved(&self) -> usize {
+        self.bytes + self.window_bytes + self.stretch_bytes
+    }
 }
 
 /// One limit of the node, and the words for having met it.
@@ -86,7 +95,7 @@ impl Budget {
 
     /// All that counts against the memory budget.
     pub(crate) fn memory(&self) -> usize {
-        self.total.bytes + self.total.window_bytes + self.queued_bytes + self.staged_bytes
+        self.total.reserved() + self.queued_bytes + self.staged_bytes
     }
 
     pub(crate) fn queued_bytes(&self) -> usize {
@@ -203,6 +212,29 @@ impl Budget {
         self.change(account, |usage| usage.window_bytes -= bytes as usize);
     }
 
+    /// The most that a window which is stretched by `held` bytes may be stretched by now. Windows
+    /// share alike, and leave half a share for the next, which the others then make room for.
+    pub(crate) fn most_stretch(&self, account: AccountId, held: u32) -> u32 {
+        let (all, held) = (self.limits.stretch_bytes(), held as usize);
+        let Account { user, usage, .. } = &self.accounts[account];
+        let sharers = self.total.stretched + usize::from(held == 0);
+        let fair = 2 * all / (2 * sharers + 1);
+        let free = [
+            all - self.total.stretch_bytes,
+            self.limits.share(user, all).saturating_sub(usage.stretch_bytes),
+            (self.limits.memory_bytes / 2).saturating_sub(self.memory()),
+        ];
+        saturate(free.into_iter().fold(fair, |most, free| most.min(held + free)))
+    }
+
+    /// Changes what one window is stretched by. It may grow only to [`Self::most_stretch`].
+    pub(crate) fn restretch(&mut self, account: AccountId, from: u32, to: u32) {
+        self.change(account, |usage| {
+            usage.stretch_bytes = usage.stretch_bytes - from as usize + to as usize;
+            usage.stretched = usage.stretched - usize::from(from > 0) + usize::from(to > 0);
+        });
+    }
+
     /// Counts frames that wait to be sent: to a client of this account, or else to a node.
     pub(crate) fn charge_frames(&mut self, reader: Option<AccountId>, bytes: usize) {
         self.queued_bytes += bytes;
@@ -268,7 +300,7 @@ impl Budget {
             what: "memory budget",
             flag: "--memory",
         };
-        self.check_share(account, &limit, usage.bytes + usage.window_bytes + unread_bytes + counted)
+        self.check_share(account, &limit, usage.reserved() + unread_bytes + counted)
     }
 
     /// Refuses a message or a reply whose body or headers are too long.

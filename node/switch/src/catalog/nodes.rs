@@ -75,6 +75,11 @@ impl Catalog {
         HERE + 1..self.nodes.len()
     }
 
+    /// The answer time of the farthest node.
+    pub(crate) fn longest_answer_time(&self) -> Duration {
+        self.nodes.iter().map(|node| node.answer_time).max().unwrap_or_default()
+    }
+
     /// The members to which this node has no working trunk.
     pub(crate) fn unreachable(&self) -> impl Iterator<Item = NodeId> {
         self.nodes().filter(|&node| self.nodes[node].member && !self.is_up(node))

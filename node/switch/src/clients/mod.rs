@@ -198,7 +198,7 @@ impl Clients {
     pub(crate) fn attach(
         &mut self,
         id: SessionId,
-        number: u32,
+        request: &api::Materialize,
         class: Option<ClassId>,
         cx: &mut Context,
     ) -> Arc<Process> {
@@ -215,16 +215,17 @@ impl Clients {
             name: name.to_string().into(),
             class,
             session: id,
-            number,
+            number: request.process,
             account: session.account,
             launch: match session.identity {
                 Identity::Launched { launch, .. } if class.is_some() => Some(launch),
                 _ => None,
             },
             attached_at: cx.now,
+            follows_windows: request.follows_windows,
         });
         cx.budget.charge_process(process.account);
-        session.processes.insert(number, process.clone());
+        session.processes.insert(process.number, process.clone());
         self.processes.insert(process.instance, process.clone());
         process
     }

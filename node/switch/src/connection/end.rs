@@ -7,17 +7,22 @@ use trunkline_proto::{
     v1::{self as api, ConnectionType, node_frame, signal::Kind},
 };
 
-use super::{Far, meet::Half};
+use super::{Far, meet::Half, window::Window};
 use crate::{base::Process, context::Context};
 
-/// Well above the blocks and acknowledgements that two windows allow. The next is illegal.
-const DEFERRED_SIGNALS: usize = 1024;
+/// So many signals may wait for a hand-over, beyond the blocks and acknowledgements that two windows
+/// allow. The next is illegal.
+const DEFERRED_SIGNALS: usize = 512;
 
 pub(super) struct End {
     pub(super) process: Arc<Process>,
     /// The client's own number for it.
     pub(super) number: u64,
+    /// As they were when it opened.
     pub(super) terms: api::Terms,
+    pub(super) window: Window,
+    /// The most that it lets the other end's window grow to. Zero if neither may change.
+    pub(super) widest_window: u32,
     /// Its process asked for the connection, and so needs the right to call the other's class.
     pub(super) is_caller: bool,
     /// What its offer said of a terminal. Each process that takes the other end is told the same.
@@ -78,11 +83,19 @@ impl Direction {
 }
 
 impl End {
-    pub(super) fn new(process: Arc<Process>, number: u64, terms: api::Terms, now: Instant) -> Self {
+    pub(super) fn new(
+        process: Arc<Process>,
+        number: u64,
+        terms: api::Terms,
+        window: Window,
+        now: Instant,
+    ) -> Self {
         Self {
             process,
             number,
             terms,
+            window,
+            widest_window: 0,
             is_caller: false,
             station_headers: Headers::new(),
             far: None,
@@ -110,13 +123,10 @@ impl End {
     /// The rule, if any, that this end's process would break by sending a signal.
     pub(super) fn objection(&self, kind: &Kind) -> Option<&'static str> {
         let Self { outgoing: out, terms, .. } = self;
+        let deferred = self.rebinding.as_ref().map_or(0, |rebinding| rebinding.deferred.len());
         let objection = match kind {
             _ if self.is_leaving => "the connection is being handed over; wait for the result",
-            _ if self
-                .rebinding
-                .as_ref()
-                .is_some_and(|rebinding| rebinding.deferred.len() >= DEFERRED_SIGNALS) =>
-            {
+            _ if deferred >= DEFERRED_SIGNALS + 2 * terms.window_blocks as usize => {
                 "too many signals wait for a hand-over; send fewer"
             }
             Kind::Ack(ack) if ack.blocks == 0 || ack.blocks > self.owed => {
@@ -129,7 +139,7 @@ impl End {
             Kind::Block(block)
                 if self.unacknowledged.len() >= terms.window_blocks as usize
                     || self.unacknowledged_bytes + block.data.len()
-                        > terms.window_bytes as usize =>
+                        > self.window.bytes() as usize =>
             {
                 "the block does not fit the window; wait for an acknowledgement"
             }
@@ -170,7 +180,7 @@ impl fmt::Display for End {
             self.unacknowledged.len(),
             terms.window_blocks,
             self.unacknowledged_bytes,
-            terms.window_bytes,
+            self.window.bytes(),
         )?;
         let states = [
             (outgoing.ended, "sent end of data"),

@@ -10,7 +10,7 @@ use trunkline_proto::{
     v1::{self as api, ConnectionType, Disposition, Failure, signal},
 };
 
-use super::{Connections, Far, open::partner, signal_far};
+use super::{Connections, Far, Wish, open::partner, signal_far};
 use crate::{
     base::{EndId, Instance, Lane, NodeId, Process, SessionId, not_attached, timeout},
     context::Context,
@@ -64,7 +64,9 @@ impl Connections {
             return Err(Failure::refused(Disposition::DuplicateConnection, message));
         }
         let terms = meet.terms.clone().unwrap_or_default();
-        let endpoint = self.offer_end(process, meet.id, &terms, &Headers::new(), cx)?;
+        let answer_time = cx.catalog.node(node).answer_time;
+        let wish = Wish { terms: &terms, answer_time, is_transfer: false };
+        let endpoint = self.offer_end(process, meet.id, wish, &Headers::new(), cx)?;
         let id = endpoint.end;
         self.end(id).peer = name.to_string();
         self.end(id).half = Some(Half { node, rendezvous: rendezvous.clone() });

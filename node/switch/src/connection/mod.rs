@@ -1,7 +1,7 @@
 //! Connections. Each has two ends, and each end belongs to the switch of its process.
 //!
 //! **Promises.** What an end sends arrives whole and in order, or both ends are told of an abort.
-//! That holds across a hand-over too. An end's window is reserved when the end is made, so relaying
+//! That holds across a hand-over too. An end's window is reserved before its client is told of it, so relaying
 //! never has to wait for memory. A process that breaks a rule is told which, and harms nobody else.
 //!
 //! **Owns.** The ends, the blocks that each has sent and that are not yet acknowledged, and the halves
@@ -19,6 +19,7 @@ mod open;
 mod relay;
 #[cfg(test)]
 mod tests;
+mod window;
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
@@ -28,7 +29,7 @@ use trunkline_proto::{
     v1::{self as api, Delivered, Disposition, Failure, signal},
 };
 
-pub(crate) use self::open::offer_withdrawn;
+pub(crate) use self::open::{Wish, offer_withdrawn};
 use self::{
     end::End,
     meet::{Meeting, Rendezvous},
@@ -50,7 +51,8 @@ pub(crate) struct Connections {
     /// How many ends each process has, if any.
     counts: FxHashMap<Instance, usize>,
     meetings: BTreeMap<Rendezvous, Meeting>,
-    /// An end's deadline while it waits for a rendezvous; later, its next check for inactivity.
+    /// An end's deadline while it waits for a rendezvous; later, the next review of its window or
+    /// check for inactivity.
     deadlines: Deadlines<EndId>,
 }
 
@@ -110,7 +112,7 @@ impl Connections {
         let process = &end.process;
         self.deadlines.clear(id);
         self.numbers.remove(&Number { session: process.session, number: end.number });
-        cx.budget.release_window(process.account, end.terms.window_bytes);
+        end.window.release(cx.budget);
         match self.count_of(process.instance) {
             1 => self.counts.remove(&process.instance),
             count => self.counts.insert(process.instance, count - 1),
@@ -219,9 +221,20 @@ impl Connections {
             end.active_at = cx.now;
             end.signal_near(signal::Kind::Inactive(api::Mark {}), cx);
         }
-        let next_check = end.active_at + period;
-        self.deadlines.set(id, next_check);
+        if end.window.needs_reviews()
+            && let Some(narrower) = end.window.review(end.unacknowledged_bytes, cx.budget)
+        {
+            end.signal_near(signal::Kind::WindowBytes(narrower), cx);
+        }
+        self.schedule_check(id, cx);
         true
+    }
+
+    fn schedule_check(&mut self, id: EndId, cx: &Context) {
+        let end = &self.ends[&id];
+        let inactive_at = end.active_at + cx.budget.limits().inactive_after;
+        let review_at = end.window.needs_reviews().then(|| cx.now + window::REVIEW_EVERY);
+        self.deadlines.set(id, review_at.map_or(inactive_at, |at| at.min(inactive_at)));
     }
 }
 

@@ -1,6 +1,6 @@
 //! Making ends, and opening a connection by an offer.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use trunkline_proto::{
     Headers,
@@ -9,18 +9,46 @@ use trunkline_proto::{
     v1::{self as api, ConnectionType, Disposition, Failure, node_frame, signal},
 };
 
-use super::{Connections, End, Far, Number, signal_far};
+use super::{
+    Connections, End, Far, Number, signal_far,
+    window::{LARGEST_BASE, Window, opening_bytes},
+};
 use crate::{
-    base::{EndId, Lane, NodeId, Offer, Process},
+    base::{EndId, Lane, NodeId, Offer, Process, saturate},
     context::{Context, Event},
 };
 
-const LARGEST_WINDOW: usize = 1 << 20;
-const SMALLEST_WINDOW: usize = 16 << 10;
+const SMALLEST_BASE: usize = 16 << 10;
+
+/// A window has so many blocks, or more if it is so wide that blocks of the second size would not fill it.
 const WINDOW_BLOCKS: u32 = 256;
+const SMALL_BLOCK_BYTES: u32 = 16 << 10;
 
 /// More than a gateway's headers ever hold. An end keeps no longer one, since they take memory.
 const STATION_HEADER_BYTES: usize = 256;
+
+/// What a new end's window is made from.
+pub(crate) struct Wish<'a> {
+    pub(crate) terms: &'a api::Terms,
+    /// That of the farthest node at which the other end may be.
+    pub(crate) answer_time: Duration,
+    /// It is for one of the nodes' own services. The libraries ask those for a small window, which
+    /// is meant for a short link only.
+    pub(crate) is_transfer: bool,
+}
+
+/// How wide a new end's window is to be.
+struct Width {
+    base: u32,
+    /// What it is stretched to, as far as there is room.
+    wanted: u32,
+    /// Nobody has asked for a certain width, so it may follow the link.
+    is_free: bool,
+}
+
+fn most_blocks(window_bytes: u32) -> u32 {
+    WINDOW_BLOCKS.max(window_bytes / SMALL_BLOCK_BYTES)
+}
 
 /// The type that pairs with another.
 pub(super) fn partner(kind: ConnectionType) -> ConnectionType {
@@ -48,10 +76,11 @@ impl Connections {
         &mut self,
         process: &Arc<Process>,
         number: u64,
-        asked: &api::Terms,
+        wish: Wish,
         headers: &Headers,
         cx: &mut Context,
     ) -> Result<wire::Endpoint, Failure> {
+        let asked = wish.terms;
         if asked.byte_size > 255 {
             let message =
                 format!("a byte size of {} is not possible; use 1 to 255", asked.byte_size);
@@ -60,11 +89,17 @@ impl Connections {
         let terms = api::Terms {
             r#type: asked.r#type().into(),
             byte_size: if asked.byte_size == 0 { 8 } else { asked.byte_size },
-            window_blocks: within(asked.window_blocks, WINDOW_BLOCKS),
-            window_bytes: within(asked.window_bytes, self.fair_window(cx)),
-            handed_over_by: String::new(),
+            window_blocks: asked.window_blocks,
+            ..api::Terms::default()
         };
-        let id = self.new_end(process, number, terms, cx)?;
+        let is_free = asked.window_bytes == 0 || wish.is_transfer;
+        let for_link = opening_bytes(wish.answer_time);
+        let width = Width {
+            base: within(asked.window_bytes, self.fair_base(cx)),
+            wanted: if is_free { for_link } else { for_link.min(asked.window_bytes) },
+            is_free,
+        };
+        let id = self.new_end(process, number, terms, width, cx)?;
         let end = self.end(id);
         end.is_caller = true;
         for (key, value) in STATION_HEADERS.iter().filter_map(|key| headers.get_key_value(*key)) {
@@ -76,16 +111,17 @@ impl Connections {
     }
 
     /// Windows shrink as connections multiply, so that thousands fit where a few are fast.
-    fn fair_window(&self, cx: &Context) -> u32 {
+    fn fair_base(&self, cx: &Context) -> u32 {
         let share = cx.budget.limits().window_bytes() / (8 * self.ends.len().max(1));
-        share.clamp(SMALLEST_WINDOW, LARGEST_WINDOW) as u32
+        share.clamp(SMALLEST_BASE, LARGEST_BASE as usize) as u32
     }
 
     fn new_end(
         &mut self,
         process: &Arc<Process>,
         number: u64,
-        terms: api::Terms,
+        mut terms: api::Terms,
+        width: Width,
         cx: &mut Context,
     ) -> Result<EndId, Failure> {
         let limit = cx.budget.limits().connections;
@@ -94,9 +130,18 @@ impl Connections {
             let message = format!("{} has {limit} connections; {cure}", process.name);
             return Err(Failure::refused(Disposition::NoResourcesForConn, message));
         }
-        cx.budget.reserve_window(process.account, terms.window_bytes)?;
+        cx.budget.reserve_window(process.account, width.base)?;
+        let window = Window::new(process.account, width.base, width.wanted, cx.budget, cx.now);
+        terms.window_bytes = window.bytes();
+        terms.window_blocks = within(terms.window_blocks, most_blocks(window.bytes()));
+        let mut end = End::new(process.clone(), number, terms, window, cx.now);
+        end.widest_window = match (width.is_free, process.follows_windows) {
+            (false, _) => 0,
+            (true, false) => end.window.bytes(),
+            (true, true) => end.window.bytes().max(saturate(cx.budget.limits().stretch_bytes())),
+        };
         self.last_end += 1;
-        self.ends.insert(self.last_end, End::new(process.clone(), number, terms, cx.now));
+        self.ends.insert(self.last_end, end);
         self.numbers.insert(Number { session: process.session, number }, self.last_end);
         *self.counts.entry(process.instance).or_default() += 1;
         if process.launch.is_some() {
@@ -109,7 +154,8 @@ impl Connections {
     pub(super) fn endpoint(&self, id: EndId) -> wire::Endpoint {
         let end = &self.ends[&id];
         let handed_over_by = if end.far.is_some() { end.peer.clone() } else { String::new() };
-        wire::Endpoint { end: id, terms: Some(api::Terms { handed_over_by, ..end.terms.clone() }) }
+        let terms = Some(api::Terms { handed_over_by, ..end.terms.clone() });
+        wire::Endpoint { end: id, terms, widest_window: end.widest_window }
     }
 
     /// Opens an end, with the smaller of the two ends' windows.
@@ -123,16 +169,23 @@ impl Connections {
     ) {
         let theirs = far.terms.clone().unwrap_or_default();
         let end = self.end(id);
-        let reserved = end.terms.window_bytes;
-        end.terms.window_bytes = within(theirs.window_bytes, reserved);
+        let bytes = within(theirs.window_bytes, end.terms.window_bytes);
+        end.terms.window_bytes = bytes;
         end.terms.window_blocks = within(theirs.window_blocks, end.terms.window_blocks);
+        end.widest_window = end.widest_window.min(far.widest_window);
+        let widest = if end.process.follows_windows { end.widest_window } else { 0 };
+        end.window.open(bytes, widest, cx.budget, cx.now);
         end.far = Some(Far { node, end: far.end });
         end.peer.clone_from(&peer);
         end.active_at = cx.now;
-        cx.budget.release_window(end.process.account, reserved - end.terms.window_bytes);
-        let opened = api::Opened { id: end.number, peer, terms: Some(end.terms.clone()) };
+        let opened = api::Opened {
+            id: end.number,
+            peer,
+            terms: Some(end.terms.clone()),
+            least_window_bytes: end.window.least().unwrap_or(0),
+        };
         cx.out.tell(&end.process, node_frame::Kind::Opened(opened.into()));
-        self.deadlines.set(id, cx.now + cx.budget.limits().inactive_after);
+        self.schedule_check(id, cx);
     }
 
     /// A process accepts an offer, and gives its end this number.
@@ -141,10 +194,14 @@ impl Connections {
         let mut terms = endpoint.terms.clone().unwrap_or_default();
         terms.set_type(partner(terms.r#type()));
         // The end that stays in a hand-over is already using its window.
-        if terms.handed_over_by.is_empty() {
-            terms.window_bytes = within(terms.window_bytes, self.fair_window(cx));
-        }
-        match self.new_end(&process, number, terms, cx) {
+        let largest_base =
+            if terms.handed_over_by.is_empty() { self.fair_base(cx) } else { LARGEST_BASE };
+        let width = Width {
+            base: within(terms.window_bytes, largest_base),
+            wanted: opening_bytes(cx.catalog.node(key.origin).answer_time).min(terms.window_bytes),
+            is_free: endpoint.widest_window > 0,
+        };
+        match self.new_end(&process, number, terms, width, cx) {
             Ok(id) => {
                 let accepted = Some(self.endpoint(id).into());
                 self.open(id, key.origin, from, &endpoint, cx);
@@ -171,7 +228,10 @@ impl Connections {
         let far = Far { node, end: endpoint.end };
         match id.and_then(|id| Some((id, self.ends.get(&id)?.far))) {
             Some((id, None)) => self.open(id, node, by, endpoint, cx),
-            Some((id, Some(_))) => self.rebind(id, far, by, cx),
+            Some((id, Some(_))) => {
+                self.end(id).window.limit(endpoint.widest_window);
+                self.rebind(id, far, by, cx);
+            }
             None => signal_far(0, far, signal::Kind::Abort(offer_withdrawn()), cx),
         }
     }

@@ -5,7 +5,7 @@ use trunkline_proto::{
     v1::{self as api, Disposition, Failure, signal::Kind},
 };
 
-use super::{Connections, Far, aborted, signal_far};
+use super::{Connections, Far, aborted, signal_far, window::REVIEW_EVERY};
 use crate::{
     base::{EndId, NodeId, SessionId, reason, unpinned},
     context::Context,
@@ -30,6 +30,10 @@ impl Connections {
                 let message =
                     format!("{}: {}", self.ends[&id].process.name, reason(&failure.message));
                 self.abort_far(id, aborted(message), cx);
+            }
+            (Some((id, _)), Some(Kind::WindowBytes(bytes))) => {
+                let end = self.end(id);
+                end.window.on_answer(bytes, end.unacknowledged_bytes, cx.budget);
             }
             (Some((id, far)), Some(kind)) => match self.ends[&id].objection(&kind) {
                 Some(objection) => return illegal(objection),
@@ -121,7 +125,14 @@ impl Connections {
             Kind::Ack(ack) => {
                 let count = end.unacknowledged.len().min(ack.blocks as usize);
                 let blocks = end.unacknowledged.drain(..count);
-                end.unacknowledged_bytes -= blocks.map(|block| block.data.len()).sum::<usize>();
+                let bytes = blocks.map(|block| block.data.len()).sum::<usize>();
+                end.unacknowledged_bytes -= bytes;
+                let answer_time = cx.catalog.node(node).answer_time;
+                let wider = end.window.on_acknowledged(bytes, answer_time, cx.budget, cx.now);
+                if let Some(wider) = wider {
+                    end.signal_near(Kind::WindowBytes(wider), cx);
+                    self.deadlines.set_no_later(id, cx.now + REVIEW_EVERY);
+                }
             }
             Kind::HandOver(request) => return self.on_hand_over(id, far, request, cx),
             Kind::HandOverFailed(_) => end.is_leaving = false,

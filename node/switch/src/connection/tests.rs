@@ -13,11 +13,12 @@ fn open(fixture: &mut Fixture) -> (Connections, EndId) {
     let mut connections = Connections::default();
     let terms = api::Terms { window_blocks: 2, ..api::Terms::default() };
     let process = fixture.process();
+    let wish = Wish { terms: &terms, answer_time: Default::default(), is_transfer: false };
     let end = connections
-        .offer_end(&process, NUMBER, &terms, &Headers::new(), &mut fixture.cx())
+        .offer_end(&process, NUMBER, wish, &Headers::new(), &mut fixture.cx())
         .unwrap()
         .end;
-    let far = wire::Endpoint { end: 40, terms: Some(terms) };
+    let far = wire::Endpoint { end: 40, terms: Some(terms), widest_window: 0 };
     connections.on_accepted(Some(end), N2, "shell@n2/1/1".into(), &far, &mut fixture.cx());
     assert!(matches!(fixture.seen().to_clients[..], [node_frame::Kind::Opened(_)]));
     (connections, end)
@@ -70,7 +71,7 @@ fn the_taker_of_a_hand_over_gets_what_was_unread_and_then_what_was_deferred() {
     block(&mut connections, &mut fixture, "later").unwrap();
     assert!(matches!(fixture.seen().events[..], [Event::HandOver { .. }]));
 
-    let taker = wire::Endpoint { end: 41, terms: None };
+    let taker = wire::Endpoint { end: 41, ..wire::Endpoint::default() };
     connections.on_accepted(Some(end), HERE, "shell@n1/1/9".into(), &taker, &mut fixture.cx());
     let data = |(node, frame)| match frame {
         Kind::Relay(wire::Relay {

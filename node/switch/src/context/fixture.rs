@@ -102,6 +102,7 @@ impl Fixture {
             account: self.shared.budget.open_account(&Identity::Admin, admin),
             launch: None,
             attached_at: self.shared.now,
+            follows_windows: true,
         })
     }
 

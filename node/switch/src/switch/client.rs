@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use trunkline_proto::{
     Runs, message_size,
-    name::SpecificName,
+    name::{self, SpecificName},
     v1::{self as api, Delivered, Disposition, Failure, Order, client_frame, node_frame, signal},
 };
 
@@ -14,7 +14,7 @@ use crate::{
         AccountId, EndId, Identity, Instance, Op, Outcome, Process, Purpose, Relayed, Right,
         SMALL_REPLY_BYTES, SessionId, Target, Violation, bad_address,
     },
-    connection::offer_withdrawn,
+    connection::{Wish, offer_withdrawn},
     observe::Subject,
     origin::Origin,
 };
@@ -169,7 +169,7 @@ impl Switch {
             }
         };
         let cx = &mut self.shared.lend();
-        let process = self.clients.attach(id, request.process, class, cx);
+        let process = self.clients.attach(id, request, class, cx);
         self.origin.attach(process.instance);
         if let Some(launch) = process.launch {
             self.pools.on_attached(launch, process.instance, cx);
@@ -328,8 +328,13 @@ impl Switch {
             Order::Unspecified
         };
         if let Some(terms) = &send.connect {
+            let wish = Wish {
+                terms,
+                answer_time: cx.catalog.longest_answer_time(),
+                is_transfer: name::is_built_in(cx.catalog.class_name(&op.target)),
+            };
             let endpoint =
-                self.connections.offer_end(&op.sender, send.id, terms, &send.headers, cx)?;
+                self.connections.offer_end(&op.sender, send.id, wish, &send.headers, cx)?;
             op.purpose = Purpose::Connect(endpoint.into());
             return Ok(op);
         }

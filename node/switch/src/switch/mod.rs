@@ -83,7 +83,9 @@ impl Switch {
     /// Acts on every deadline that has passed.
     pub fn tick(&mut self, now: Instant) {
         self.input(now, |switch| {
-            switch.trunks.tick(&mut switch.shared.lend());
+            let has_work = switch.origin.pending() + switch.destination.deliveries() > 0
+                || switch.connections.has_ends();
+            switch.trunks.tick(has_work, &mut switch.shared.lend());
             switch.pools.tick(&mut switch.shared.lend());
             loop {
                 switch.drain_output();

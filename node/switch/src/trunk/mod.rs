@@ -18,6 +18,7 @@
 mod handshake;
 mod lane;
 mod legacy;
+mod rest;
 mod round_trip;
 #[cfg(test)]
 mod tests;
@@ -30,15 +31,21 @@ use std::{
 
 use trunkline_proto::peer as wire;
 
-use self::{lane::LaneState, legacy::Translator, round_trip::RoundTrip};
+use self::{
+    lane::LaneState,
+    legacy::Translator,
+    rest::{HEARTBEAT, Rest},
+    round_trip::RoundTrip,
+};
 use crate::{
     base::{Config, Lane, Link, NodeId, OpKey},
     context::{Context, Effect, Event},
 };
 
-const HEARTBEAT: Duration = Duration::from_millis(500);
+/// A node is idle once it has had no work, and sent no frame, for this long.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
 
-/// The longest time between checks of the trunks, and so the longest that an acknowledgement waits.
+/// The longest time between a busy node's checks of its trunks, and so the longest that an acknowledgement waits.
 const CHECK: Duration = Duration::from_millis(250);
 
 /// After two missed heartbeats the links are dropped, and work goes elsewhere. That leaves time to
@@ -56,6 +63,11 @@ pub(crate) struct Trunks {
     trunks: Vec<Trunk>,
     last_link: u64,
     heartbeat_at: Instant,
+    /// Counts the heartbeats, sent or skipped.
+    heartbeats: u32,
+    /// This node needs one heartbeat in so many.
+    stride: u32,
+    busy_at: Instant,
     check_at: Instant,
 }
 
@@ -70,6 +82,7 @@ struct Trunk {
     /// When the other node was last heard with all lanes linked.
     linked_at: Instant,
     round_trip: RoundTrip,
+    rest: Rest,
     /// Set if this life speaks level 1.
     translator: Option<Box<Translator>>,
 }
@@ -84,6 +97,7 @@ impl Trunk {
             heard_at: now,
             linked_at: now,
             round_trip: RoundTrip::new(now),
+            rest: Rest::new(now),
             translator: None,
         }
     }
@@ -97,6 +111,7 @@ impl Trunk {
         if self.is_linked() {
             cx.out.event(Event::TrunkLinked { node, linked: false });
         }
+        self.rest.end(cx.now);
         if let Some(link) = self.lanes[lane as usize].unlink() {
             cx.out.effect(Effect::LinkEnded(link));
         }
@@ -111,6 +126,7 @@ impl Trunk {
             self.life += 1;
         }
         self.translator = None;
+        self.rest.end(cx.now);
         if mem::take(&mut self.is_alive) {
             cx.out.event(Event::TrunkEnded { node, news });
         }
@@ -125,6 +141,9 @@ impl Trunks {
             trunks: Vec::new(),
             last_link: 0,
             heartbeat_at: now,
+            heartbeats: 0,
+            stride: 1,
+            busy_at: now,
             check_at: now + CHECK,
         }
     }
@@ -141,6 +160,7 @@ impl Trunks {
         frame: &mut wire::Frame,
         cx: &mut Context,
     ) {
+        self.busy_at = cx.now;
         let Some(trunk) = self.living(node) else { return };
         let lane = &mut trunk.lanes[lane as usize];
         match &mut trunk.translator {
@@ -173,6 +193,9 @@ impl Trunks {
         if trunk.is_linked() {
             trunk.linked_at = cx.now;
         }
+        if batch.sent_at_us != 0 {
+            trunk.rest.on_heard(batch.heartbeat_stride, cx.now);
+        }
         // An origin at level 1 cannot confirm a return, so what was granted ahead could lose its order.
         // With no round trip known, nothing is.
         if trunk.translator.is_none() {
@@ -199,11 +222,14 @@ impl Trunks {
         now: Instant,
     ) -> Result<Option<Arc<wire::Batch>>, LinkEnded> {
         self.lane(link)?;
-        let Trunk { lanes, round_trip, .. } = &mut self.trunks[link.node];
+        let stride = if self.trunks[link.node].is_linked() { self.stride } else { 1 };
+        let Trunk { lanes, round_trip, rest, heard_at, .. } = &mut self.trunks[link.node];
         Ok(lanes[link.lane as usize].take_batch(|batch| {
             // The other lanes may have long queues, which are no part of the round trip.
             if link.lane == Lane::Urgent && batch.frames.is_empty() {
                 round_trip.stamp(batch, now);
+                batch.heartbeat_stride = stride;
+                rest.on_stated(stride, *heard_at, now);
             }
         }))
     }
@@ -236,26 +262,37 @@ impl Trunks {
         self.check_at
     }
 
-    /// Sends heartbeats and overdue acknowledgements, and notices silence.
-    pub(crate) fn tick(&mut self, cx: &mut Context) {
+    /// Sends heartbeats and overdue acknowledgements, and notices silence. This node `has_work` if it
+    /// holds anything whose fate another node's death could settle.
+    pub(crate) fn tick(&mut self, has_work: bool, cx: &mut Context) {
         if cx.now < self.check_at {
             return;
         }
+        if has_work {
+            self.busy_at = cx.now;
+        }
+        let is_idle = cx.now >= self.busy_at + IDLE_AFTER;
+        let living = self.trunks.iter().filter(|trunk| trunk.is_alive).count();
+        self.stride = if is_idle { rest::idle_stride(living) } else { 1 };
         let is_heartbeat = cx.now >= self.heartbeat_at;
         if is_heartbeat {
             self.heartbeat_at = cx.now + HEARTBEAT;
+            self.heartbeats = self.heartbeats.wrapping_add(1);
         }
-        self.check_at = self.heartbeat_at.min(cx.now + CHECK);
+        self.check_at = self.heartbeat_at.min(cx.now + if is_idle { HEARTBEAT } else { CHECK });
         for (node, trunk) in self.trunks.iter_mut().enumerate().filter(|(_, trunk)| trunk.is_alive)
         {
-            if cx.now >= trunk.linked_at + cx.budget.limits().dead_after {
+            let excused_until = trunk.rest.excused_until();
+            if cx.now >= trunk.linked_at.max(excused_until) + cx.budget.limits().dead_after {
                 trunk.end_life(node, "has ended: the other node fell silent", cx);
                 continue;
             }
-            let is_silent = cx.now >= trunk.heard_at + SILENCE;
+            let silent_at = trunk.heard_at.max(excused_until) + SILENCE;
+            let is_silent = cx.now >= silent_at;
             if !is_silent {
-                self.check_at = self.check_at.min(trunk.heard_at + SILENCE);
+                self.check_at = self.check_at.min(silent_at);
             }
+            let is_heartbeat = is_heartbeat && trunk.rest.is_due(self.heartbeats, self.stride);
             for lane in Lane::ALL {
                 let state = &mut trunk.lanes[lane as usize];
                 if is_silent && state.is_linked() {

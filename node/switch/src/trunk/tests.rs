@@ -87,11 +87,11 @@ fn silence_ends_a_life_and_frees_what_it_held() {
     near.send(Kind::Sync(1));
     near.fixture.seen();
     near.fixture.pass_ms(1250);
-    near.trunks.tick(&mut near.fixture.cx());
+    near.trunks.tick(false, &mut near.fixture.cx());
     assert!(matches!(near.fixture.seen().events[..], [Event::TrunkLinked { linked: false, .. }]));
 
     near.fixture.pass_ms(3000);
-    near.trunks.tick(&mut near.fixture.cx());
+    near.trunks.tick(false, &mut near.fixture.cx());
     assert!(matches!(near.fixture.seen().events[..], [Event::TrunkEnded { .. }]));
     assert_eq!(near.fixture.shared.budget.memory(), 0);
 }
@@ -100,16 +100,80 @@ fn silence_ends_a_life_and_frees_what_it_held() {
 fn heartbeats_measure_the_round_trip_less_the_time_that_the_other_node_waited() {
     let (mut near, mut far) = linked(LEVEL);
     near.fixture.pass_ms(250);
-    near.trunks.tick(&mut near.fixture.cx());
+    near.trunks.tick(false, &mut near.fixture.cx());
     far.give(Lane::Urgent, near.take(Lane::Urgent));
     far.fixture.pass_ms(300);
-    far.trunks.tick(&mut far.fixture.cx());
+    far.trunks.tick(false, &mut far.fixture.cx());
     near.fixture.pass_ms(370);
     near.fixture.seen();
     near.give(Lane::Urgent, far.take(Lane::Urgent));
     assert!(
         matches!(near.fixture.seen().events[..], [Event::RoundTrip { time, .. }] if time.as_millis() == 70)
     );
+}
+
+impl End {
+    /// Makes it one of thirty nodes, of which the others never fall silent.
+    fn join_a_crowd(&mut self) {
+        let never = self.fixture.shared.now + Duration::from_secs(3600);
+        self.trunks.trunks.extend((0..28).map(|_| Trunk { is_alive: true, ..Trunk::new(never) }));
+    }
+
+    /// Lets 50 ms pass, and gives the heartbeat that is then due, if any.
+    fn step(&mut self, has_work: bool) -> Option<wire::Batch> {
+        self.fixture.pass_ms(50);
+        self.trunks.tick(has_work, &mut self.fixture.cx());
+        let batch = self.trunks.take_batch(self.links[0], self.fixture.shared.now);
+        batch.ok()?.map(Arc::unwrap_or_clone)
+    }
+
+    fn is_linked(&self) -> bool {
+        self.trunks.trunks[N2].is_linked()
+    }
+}
+
+/// Runs both ends for so many steps, and counts the heartbeats of the far one.
+fn converse(near: &mut End, far: &mut End, steps: usize, near_has_work: bool) -> usize {
+    let mut heartbeats = 0;
+    for _ in 0..steps {
+        let (from_near, from_far) = (near.step(near_has_work), far.step(false));
+        heartbeats += usize::from(from_far.is_some());
+        from_near.map(|batch| far.give(Lane::Urgent, batch));
+        from_far.map(|batch| near.give(Lane::Urgent, batch));
+        assert!(near.is_linked() && far.is_linked());
+    }
+    heartbeats
+}
+
+fn in_a_crowd() -> (End, End) {
+    let (mut near, mut far) = linked(LEVEL);
+    near.join_a_crowd();
+    far.join_a_crowd();
+    (near, far)
+}
+
+#[test]
+fn idle_nodes_of_a_large_cluster_skip_heartbeats_until_either_has_work() {
+    let (mut near, mut far) = in_a_crowd();
+    converse(&mut near, &mut far, 100, false);
+    assert_eq!(converse(&mut near, &mut far, 800, false), 10);
+    converse(&mut near, &mut far, 20, true);
+    assert_eq!(converse(&mut near, &mut far, 800, true), 80);
+
+    let (mut near, mut far) = linked(LEVEL);
+    assert_eq!(converse(&mut near, &mut far, 800, false), 80, "a small cluster skips none");
+}
+
+#[test]
+fn silence_is_noticed_within_five_seconds_when_idle_and_within_two_once_there_is_work() {
+    for (steps, (has_work, most_ms)) in
+        (100..180).flat_map(|n| [(n, (false, 5000)), (n, (true, 2000))])
+    {
+        let (mut near, mut far) = in_a_crowd();
+        converse(&mut near, &mut far, steps, false);
+        (0..most_ms / 50).for_each(|_| _ = near.step(has_work));
+        assert!(!near.is_linked(), "after {steps} steps, with work: {has_work}");
+    }
 }
 
 #[test]

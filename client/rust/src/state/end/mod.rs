@@ -37,12 +37,12 @@ fn illegal(message: &str) -> Error {
 }
 
 impl End {
-    pub(super) fn new(process: u32, peer: String, terms: Terms, largest_body: usize) -> Self {
+    pub(super) fn new(process: u32, peer: String, terms: Terms, largest_block: usize) -> Self {
         Self {
             process,
             peer,
             input: Input::default(),
-            output: Output::new(&terms, largest_body),
+            output: Output::new(&terms, largest_block),
             terms,
             sent_close: false,
             got_close: false,
@@ -94,6 +94,7 @@ impl End {
             }
             Kind::Inactive(_) => self.input.notice(Event::Inactive),
             Kind::Illegal(failure) => self.input.notice(Event::Illegal(failure.into())),
+            Kind::WindowBytes(bytes) => self.resize_window(bytes),
             Kind::HandOver(_) => {}
         }
     }

@@ -39,12 +39,12 @@ pub(super) struct Output {
 }
 
 impl Output {
-    pub(super) fn new(terms: &Terms, largest_body: usize) -> Self {
+    pub(super) fn new(terms: &Terms, largest_block: usize) -> Self {
         let window_bytes = terms.window_bytes.max(1) as usize;
         Self {
             window_blocks: terms.window_blocks.max(1) as usize,
             window_bytes,
-            largest_block: window_bytes.min(largest_body).max(1),
+            largest_block: window_bytes.min(largest_block).max(1),
             ..Self::default()
         }
     }
@@ -56,7 +56,7 @@ impl Output {
 
     fn free_bytes(&self) -> Option<usize> {
         (self.unacknowledged.len() < self.window_blocks)
-            .then(|| self.window_bytes - self.unacknowledged_bytes)
+            .then(|| self.window_bytes.saturating_sub(self.unacknowledged_bytes))
     }
 
     pub(super) fn acknowledge(&mut self, blocks: usize, delivered: Delivered) {
@@ -110,6 +110,15 @@ impl End {
             let block = Block::new(mem::take(&mut self.output.tail));
             self.push_block(block);
         }
+    }
+
+    /// The node keeps the old window open until it has the answer, so the tail goes first.
+    pub(super) fn resize_window(&mut self, bytes: u32) {
+        if self.may_signal() {
+            self.send_tail();
+            self.signals.push(Kind::WindowBytes(bytes));
+        }
+        self.output.window_bytes = (bytes as usize).max(self.output.largest_block);
     }
 
     /// Sends a block, or returns nothing if the window is too full for it.

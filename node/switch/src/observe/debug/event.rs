@@ -179,6 +179,7 @@ fn from_signal(signal: &api::Signal, way: &str) -> Event {
         Some(Kind::PeerChanged(peer)) => new("peer-changed", format!("to {}", peer.name)),
         Some(Kind::Inactive(_)) => mark("inactive"),
         Some(Kind::Illegal(failure)) => mark("illegal").failure(Some(failure)),
+        Some(Kind::WindowBytes(bytes)) => new("window", format!("{bytes} bytes")),
         None => mark("unknown"),
     }
 }

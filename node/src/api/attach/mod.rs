@@ -1,10 +1,11 @@
 //! `SwitchService`: clients' streams and single calls.
 
+mod halves;
+
 use std::{future::poll_fn, sync::Arc, task::Poll};
 
 use axum::{Extension, Router, body::Body, http::HeaderMap, response::Response, routing::post};
 use futures_util::{FutureExt, StreamExt, stream};
-use hyper::body::Frame;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 use trunkline_proto::{
@@ -47,22 +48,32 @@ async fn attach(Extension(admitted): Extension<Admitted>, body: Body) -> Respons
     // A task of its own, so that the client is heard even while it is slow to listen.
     let reading = read(session.clone(), messages(&admitted, body), admitted);
     let mut reader = Some(AbortOnDropHandle::new(tokio::spawn(reading)));
-    grpc::streaming(stream::poll_fn(move |cx| {
+    let batches = stream::poll_fn(move |cx| {
         let Some(running) = &mut reader else { return Poll::Ready(None) };
         if let Poll::Ready(frames) = session.poll_take(cx) {
-            return Poll::Ready(Some(Frame::data(grpc::encoded(&api::AttachResponse { frames }))));
+            return Poll::Ready(Some(Ok(api::AttachResponse { frames })));
         }
         let ended = std::task::ready!(running.poll_unpin(cx));
         reader = None;
-        Poll::Ready(Some(grpc::trailers(&ended.unwrap_or_else(|_| Status::internal("it failed")))))
+        Poll::Ready(Some(Err(ended.unwrap_or_else(|_| Status::internal("it failed")))))
+    });
+    grpc::streaming(batches.flat_map(|batch| match batch {
+        Ok(batch) => grpc::data_frames(batch).left_stream(),
+        Err(ended) => stream::iter([grpc::trailers(&ended)]).right_stream(),
     }))
 }
 
 /// Feeds a client's batches to the switch until either side is done, and says how it ended.
 async fn read(session: Arc<Session>, mut batches: Messages, admitted: Admitted) -> Status {
+    let give = |frames| session.give(frames).map_err(|fault| Status::invalid_argument(fault.0));
     let reading = async {
-        while let Some(api::AttachRequest { frames }) = batches.next().await? {
-            session.give(frames).map_err(|violation| Status::invalid_argument(violation.0))?;
+        while let Some(api::AttachRequest { mut frames }) = batches.next().await? {
+            if let Some(second_half) = halves::split_off(&mut frames) {
+                give(std::mem::replace(&mut frames, second_half))?;
+                // What the first half has led to is written meanwhile.
+                tokio::task::yield_now().await;
+            }
+            give(frames)?;
         }
         Ok(Status::ok(""))
     };

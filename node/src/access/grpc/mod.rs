@@ -1,9 +1,12 @@
-//! gRPC's framing, for the RPCs that any user may make.
+//! gRPC's framing, for trunks and for the RPCs that any user may make.
 //!
-//! Tonic sets aside whatever a message declares, and each of its streams keeps its largest
-//! buffer for good. Here a message is counted before it is read, and its buffer goes with it.
+//! Tonic sets aside whatever a message declares, copies it both ways, and has each stream keep its
+//! largest buffer for good. Here a user's message is counted before it is read, and its buffer goes
+//! with it.
 
-use std::{convert::Infallible, time::Duration};
+mod pieces;
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
     body::{Body, BodyDataStream},
@@ -20,6 +23,7 @@ use tokio::time::timeout;
 use tonic::Status;
 use trunkline_proto::v1::{Disposition, Failure};
 
+use self::pieces::{Pieces, in_pieces};
 use super::admitted::Admitted;
 use crate::state::Ticket;
 
@@ -60,8 +64,21 @@ impl Messages {
         message.ok_or_else(|| Status::invalid_argument("the request holds no message"))
     }
 
-    async fn next_encoded(&mut self) -> Result<Option<Bytes>, Status> {
-        self.buffer = None;
+    /// The next message of another node, which is trusted with this node's memory and time.
+    pub(crate) async fn next_trusted<T: Message + Default>(&mut self) -> Result<Option<T>, Status> {
+        let Some(length) = self.next_length().await? else { return Ok(None) };
+        let malformed = |error: prost::DecodeError| Status::invalid_argument(error.to_string());
+        if length <= self.rest.len() {
+            return T::decode(self.rest.split_to(length)).map(Some).map_err(malformed);
+        }
+        let mut pieces = Pieces::default();
+        while pieces.remaining() < length {
+            pieces.push(self.up_to(length - pieces.remaining()).await?);
+        }
+        T::decode(pieces).map(Some).map_err(malformed)
+    }
+
+    async fn next_length(&mut self) -> Result<Option<usize>, Status> {
         if !self.fill().await? {
             return Ok(None);
         }
@@ -69,7 +86,12 @@ impl Messages {
         if prefix.get_u8() != 0 {
             return Err(Status::unimplemented("the node reads no compressed messages"));
         }
-        let length = prefix.get_u32() as usize;
+        Ok(Some(prefix.get_u32() as usize))
+    }
+
+    async fn next_encoded(&mut self) -> Result<Option<Bytes>, Status> {
+        self.buffer = None;
+        let Some(length) = self.next_length().await? else { return Ok(None) };
         if length > self.limit {
             let message = format!(
                 "a request of {length} bytes is over the limit of {}; use a connection, or raise \
@@ -90,9 +112,21 @@ impl Messages {
             // Even empty, it would keep the last chunk's memory for as long as the client is idle.
             self.rest = Bytes::new();
             let Some(chunk) = self.chunks.next().await else { return Ok(false) };
-            self.rest = chunk.map_err(|error| Status::cancelled(error.to_string()))?;
+            self.rest = chunk.map_err(|error| {
+                let mut status = Status::cancelled(error.to_string());
+                status.set_source(Arc::new(error));
+                status
+            })?;
         }
         Ok(true)
+    }
+
+    /// Some more of a message that has begun.
+    async fn up_to(&mut self, most: usize) -> Result<Bytes, Status> {
+        if !self.fill().await? {
+            return Err(Status::invalid_argument("the request ends within a message"));
+        }
+        Ok(self.rest.split_to(most.min(self.rest.len())))
     }
 
     async fn take(&mut self, length: usize) -> Result<Bytes, Status> {
@@ -102,10 +136,7 @@ impl Messages {
         let gather = async {
             let mut whole = BytesMut::with_capacity(length);
             while whole.len() < length {
-                if !self.fill().await? {
-                    return Err(Status::invalid_argument("the request ends within a message"));
-                }
-                whole.put((&mut self.rest).take(length - whole.len()));
+                whole.extend_from_slice(&self.up_to(length - whole.len()).await?);
             }
             Ok(whole.freeze())
         };
@@ -164,6 +195,11 @@ pub(crate) fn trailers(status: &Status) -> Frame<Bytes> {
     // It fails only on details that are not base64, and ours have none.
     _ = status.add_header(&mut trailers);
     Frame::trailers(trailers)
+}
+
+/// The frames of a message that may hold large bodies.
+pub(crate) fn data_frames<M: Message>(message: M) -> impl Stream<Item = Frame<Bytes>> + use<M> {
+    stream::iter(in_pieces(&message)).map(Frame::data)
 }
 
 /// A response of these frames, the last of which must be [`trailers`].
