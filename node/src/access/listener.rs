@@ -38,7 +38,7 @@ use crate::base::{
     security::{Audience, Keys, Security},
     settings::Capacity,
     telemetry::refused,
-    transport::{FRAME_BYTES, SEALED_BYTES, Socket, beneath_tls},
+    transport::{FRAME_BYTES, SEALED_BYTES, Socket, beneath_tls, plain},
 };
 
 /// Each socket keeps a buffer for its largest frame, and clients have many sockets.
@@ -301,11 +301,11 @@ impl Server {
         if self.audience == Audience::Nodes {
             return self.greet_node(Box::new(beneath_tls(socket)), peer).await;
         }
-        let Some(keys) = self.security.keys() else { return Ok(Box::new(socket)) };
+        let Some(keys) = self.security.keys() else { return Ok(Box::new(plain(socket))) };
         let mut first = [0];
         socket.peek(&mut first).await?;
         if first[0] != TLS_HANDSHAKE {
-            return Ok(Box::new(socket));
+            return Ok(Box::new(plain(socket)));
         }
         self.accept_tls(&keys, Box::new(beneath_tls(socket)), peer).await
     }

@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    pin::Pin,
+    pin::{Pin, pin},
     task::{Context, Poll, ready},
 };
 
@@ -10,6 +10,7 @@ use bytes::{Buf, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
+    task::yield_now,
 };
 use tokio_util::io::poll_read_buf;
 use trunkline_switch::Limits;
@@ -25,6 +26,9 @@ pub(crate) const FRAME_BYTES: u32 = 1 << 20;
 pub(crate) const SEALED_BYTES: usize = 256 << 10;
 
 const READ_AHEAD_BYTES: usize = 128 << 10;
+
+/// Having read this much at a stretch, a connection lets the others have their turn.
+const TURN_BYTES: usize = 128 << 10;
 
 /// A connection of any kind: plain or sealed, direct or through a relay.
 pub(crate) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -42,10 +46,43 @@ pub(crate) fn node_window(limits: &Limits) -> u32 {
     (limits.memory_bytes / 4).clamp(CLIENT_WINDOW as usize, 512 << 20) as u32
 }
 
+/// A socket that carries HTTP/2 as it is.
+pub(crate) fn plain(socket: TcpStream) -> impl Socket {
+    let (reader, writer) = socket.into_split();
+    tokio::io::join(InTurns { reader, read: 0 }, writer)
+}
+
 /// Rustls reads 4 KiB at a time, which would be as many system calls.
 pub(crate) fn beneath_tls(socket: TcpStream) -> impl Socket {
     let (reader, writer) = socket.into_split();
+    let reader = InTurns { reader, read: 0 };
     tokio::io::join(ReadAhead { reader, ahead: BytesMut::new(), is_streaming: false }, writer)
+}
+
+/// HTTP/2 reads for as long as there is data. A small call would wait behind all of it, and the first
+/// bytes would have left the cache before they were passed on.
+struct InTurns<R> {
+    reader: R,
+    /// The bytes since the last pause.
+    read: usize,
+}
+
+impl<R: AsyncRead + Unpin> AsyncRead for InTurns<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let read = std::mem::take(&mut self.read);
+        if read >= TURN_BYTES {
+            // Its first poll has this task woken once the other sockets have been looked at.
+            ready!(pin!(yield_now()).poll(cx));
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.reader).poll_read(cx, buffer))?;
+        self.read = read + buffer.filled().len() - before;
+        Poll::Ready(Ok(()))
+    }
 }
 
 /// Has a buffer only while data keeps coming, since a large cluster has many idle connections.
@@ -104,5 +141,15 @@ mod tests {
         assert_eq!(reader.ahead.capacity(), 0);
         drop(writer);
         assert_eq!(reader.read(&mut part).await.unwrap(), 0);
+    }
+
+    #[tokio::test]
+    async fn a_reader_that_always_has_data_pauses_and_is_woken_again() {
+        let (mut reader, mut part) =
+            (InTurns { reader: tokio::io::repeat(7), read: 0 }, vec![0; TURN_BYTES]);
+        reader.read_exact(&mut part).await.unwrap();
+        let mut next = pin!(reader.read_u8());
+        assert!(futures_util::poll!(&mut next).is_pending());
+        assert_eq!(next.await.unwrap(), 7);
     }
 }

@@ -27,10 +27,6 @@ pub use self::jobs::Submission;
 use self::stream::blocking;
 use crate::{Client, Connection, Delivered, Disposition, Error};
 
-/// A quarter of the usual window, since calls that share a transfer's nodes wait behind its bytes.
-/// On a long link the nodes widen it.
-const WINDOW_BYTES: u32 = 256 << 10;
-
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -252,8 +248,7 @@ impl Remote {
     ) -> Result<(Connection, R), Error> {
         let offer =
             self.client.connect_to(format!("{class}@{node}")).greeting(request.encode_to_vec());
-        let connection =
-            offer.window(0, WINDOW_BYTES).no_wait().await.map_err(|error| absent(error, node))?;
+        let connection = offer.no_wait().await.map_err(|error| absent(error, node))?;
         let response = stream::read(&connection).await?;
         Ok((connection, response))
     }

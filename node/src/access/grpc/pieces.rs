@@ -8,7 +8,7 @@ use prost::Message;
 use super::PREFIX_BYTES;
 
 /// A body of this size is a piece of its own. Copying a smaller one costs less than a further write.
-const OWN_PIECE_BYTES: usize = 128 << 10;
+const OWN_PIECE_BYTES: usize = 32 << 10;
 
 /// No batch has much more than this outside its large bodies.
 const COPIED_BYTES: usize = 256 << 10;

@@ -25,7 +25,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const KEEPALIVE: Duration = Duration::from_secs(5);
 
 /// HTTP/2's own check of a connection that TCP watches. It finds one that a proxy has let die.
-const RARE_KEEPALIVE: Duration = Duration::from_secs(60);
+const RARE_KEEPALIVE: Duration = Duration::from_secs(15);
 
 /// What a connection is for.
 #[derive(Clone, Copy)]

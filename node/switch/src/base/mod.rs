@@ -2,6 +2,7 @@
 
 mod ids;
 mod limits;
+mod meter;
 mod op;
 mod outbox;
 mod rights;
@@ -14,8 +15,9 @@ use trunkline_proto::{
 
 pub(crate) use self::{
     ids::*,
+    meter::Meter,
     op::{Offer, Op, Outcome, Purpose, Relayed, Stage, Target, timeout},
-    outbox::{Outbox, unpinned, weight},
+    outbox::{BATCH_BYTES, Outbox, unpinned, weight},
     time::{Deadlines, Widening},
 };
 pub use self::{

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, mem};
 use trunkline_proto::{Runs, message_size, peer as wire, v1 as api};
 
 /// Large enough to spread the cost of a write; small enough that an alarm soon gets its turn.
-const BATCH_BYTES: usize = 256 << 10;
+pub(crate) const BATCH_BYTES: usize = 256 << 10;
 
 /// What a frame takes in memory beside its payload.
 const FRAME_BYTES: usize = 192;

@@ -20,6 +20,12 @@ use crate::{
 
 const SMALLEST_BASE: usize = 16 << 10;
 
+/// A file's base is smaller than the usual one, since calls that share its nodes wait behind its bytes.
+const TRANSFER_BASE: u32 = 512 << 10;
+
+/// The first release's library asks this for every file, whatever the link. It is taken as no wish.
+const FIRST_TRANSFER_WINDOW: u32 = 256 << 10;
+
 /// A window has so many blocks, or more if it is so wide that blocks of the second size would not fill it.
 const WINDOW_BLOCKS: u32 = 256;
 const SMALL_BLOCK_BYTES: u32 = 16 << 10;
@@ -32,8 +38,7 @@ pub(crate) struct Wish<'a> {
     pub(crate) terms: &'a api::Terms,
     /// That of the farthest node at which the other end may be.
     pub(crate) answer_time: Duration,
-    /// It is for one of the nodes' own services. The libraries ask those for a small window, which
-    /// is meant for a short link only.
+    /// It is for one of the nodes' own services, and so may well carry a file.
     pub(crate) is_transfer: bool,
 }
 
@@ -92,10 +97,14 @@ impl Connections {
             window_blocks: asked.window_blocks,
             ..api::Terms::default()
         };
-        let is_free = asked.window_bytes == 0 || wish.is_transfer;
+        let is_file = wish.is_transfer && [0, FIRST_TRANSFER_WINDOW].contains(&asked.window_bytes);
+        let is_free = is_file || asked.window_bytes == 0;
         let for_link = opening_bytes(wish.answer_time);
         let width = Width {
-            base: within(asked.window_bytes, self.fair_base(cx)),
+            base: within(
+                if is_file { TRANSFER_BASE } else { asked.window_bytes },
+                self.fair_base(cx),
+            ),
             wanted: if is_free { for_link } else { for_link.min(asked.window_bytes) },
             is_free,
         };
@@ -131,7 +140,7 @@ impl Connections {
             return Err(Failure::refused(Disposition::NoResourcesForConn, message));
         }
         cx.budget.reserve_window(process.account, width.base)?;
-        let window = Window::new(process.account, width.base, width.wanted, cx.budget, cx.now);
+        let window = Window::new(process.account, width.base, width.wanted, cx.budget);
         terms.window_bytes = window.bytes();
         terms.window_blocks = within(terms.window_blocks, most_blocks(window.bytes()));
         let mut end = End::new(process.clone(), number, terms, window, cx.now);
@@ -174,7 +183,7 @@ impl Connections {
         end.terms.window_blocks = within(theirs.window_blocks, end.terms.window_blocks);
         end.widest_window = end.widest_window.min(far.widest_window);
         let widest = if end.process.follows_windows { end.widest_window } else { 0 };
-        end.window.open(bytes, widest, cx.budget, cx.now);
+        end.window.open(bytes, widest, cx.budget);
         end.far = Some(Far { node, end: far.end });
         end.peer.clone_from(&peer);
         end.active_at = cx.now;

@@ -8,18 +8,18 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    base::{AccountId, saturate},
+    base::{AccountId, Meter, saturate},
     budget::Budget,
 };
 
 /// No base is larger. It is enough for any link within one site.
-pub(super) const LARGEST_BASE: u32 = 1 << 20;
+pub(super) const LARGEST_BASE: u32 = 2 << 20;
+
+/// A link that holds no more than this is short, and no window opens stretched for it.
+const SHORT_LINK_BYTES: u32 = 1 << 20;
 
 /// The bytes a second for which a window opens: about what one core can seal and copy.
 const OPENING_RATE: f64 = 400e6;
-
-/// Acknowledgements come in bursts, so their rate is taken over this long at least.
-const SHORTEST_SAMPLE: Duration = Duration::from_millis(10);
 
 /// A stretched window is reviewed this often, and shrinks if it has been less than half used.
 pub(super) const REVIEW_EVERY: Duration = Duration::from_secs(2);
@@ -34,28 +34,20 @@ pub(super) struct Window {
     awaits_answer: bool,
     /// The most that it may grow to. Zero if it never changes.
     widest: u32,
-    /// The bytes that have been acknowledged since `sampled_at`.
-    acknowledged: usize,
-    sampled_at: Instant,
+    meter: Meter,
     /// The most that it has needed since its last review.
     needed: u32,
 }
 
-/// The window that a fast link with this answer time needs, if a base cannot be so large.
+/// The window that a fast link with this answer time needs, or zero if the link is short.
 pub(super) fn opening_bytes(answer_time: Duration) -> u32 {
     let bytes = (OPENING_RATE * answer_time.as_secs_f64()) as u32;
-    if bytes > LARGEST_BASE { bytes } else { 0 }
+    if bytes > SHORT_LINK_BYTES { bytes } else { 0 }
 }
 
 impl Window {
     /// Takes over a base that has been reserved, and stretches it towards `wanted` as far as there is room.
-    pub(super) fn new(
-        account: AccountId,
-        base: u32,
-        wanted: u32,
-        budget: &mut Budget,
-        now: Instant,
-    ) -> Self {
+    pub(super) fn new(account: AccountId, base: u32, wanted: u32, budget: &mut Budget) -> Self {
         let stretch = wanted.saturating_sub(base).min(budget.most_stretch(account, 0));
         budget.restretch(account, 0, stretch);
         Self {
@@ -65,8 +57,7 @@ impl Window {
             told: base + stretch,
             awaits_answer: false,
             widest: 0,
-            acknowledged: 0,
-            sampled_at: now,
+            meter: Meter::default(),
             needed: 0,
         }
     }
@@ -87,13 +78,12 @@ impl Window {
     }
 
     /// Settles on what the two ends have agreed, before the client is told of it.
-    pub(super) fn open(&mut self, bytes: u32, widest: u32, budget: &mut Budget, now: Instant) {
+    pub(super) fn open(&mut self, bytes: u32, widest: u32, budget: &mut Budget) {
         self.reserve(bytes, budget);
         budget.release_window(self.account, self.base.saturating_sub(bytes));
         self.base = self.base.min(bytes);
         self.told = bytes;
         self.widest = widest;
-        self.sampled_at = now;
     }
 
     /// The other end has a new holder, which takes no more than this. It may have to take what is open.
@@ -125,9 +115,6 @@ impl Window {
     }
 
     /// Counts acknowledged bytes. Gives a wider window to tell the client of, if they call for one.
-    ///
-    /// It aims at twice what is acknowledged in a round trip. So it doubles for as long as it is what
-    /// holds the sender back, and stops once the link or the reader does.
     pub(super) fn on_acknowledged(
         &mut self,
         bytes: usize,
@@ -135,15 +122,8 @@ impl Window {
         budget: &mut Budget,
         now: Instant,
     ) -> Option<u32> {
-        self.acknowledged += bytes;
-        let elapsed = now.saturating_duration_since(self.sampled_at);
-        if self.widest == 0 || elapsed < answer_time.max(SHORTEST_SAMPLE) {
-            return None;
-        }
-        let round_trips = elapsed.div_duration_f64(answer_time);
-        let needed = saturate((2.0 * self.acknowledged as f64 / round_trips) as u64);
-        self.acknowledged = 0;
-        self.sampled_at = now;
+        let needed =
+            saturate(self.meter.count(bytes, answer_time, now).filter(|_| self.widest > 0)?);
         self.needed = self.needed.max(needed);
         let wider = self.nearest(needed, budget);
         if self.awaits_answer || wider <= self.told.saturating_add(self.told / 4) {
@@ -189,8 +169,8 @@ mod tests {
     fn open(fixture: &mut Fixture, wanted: u32) -> Window {
         let (account, cx) = (fixture.process().account, fixture.cx());
         cx.budget.reserve_window(account, MIB).unwrap();
-        let mut window = Window::new(account, MIB, wanted, cx.budget, cx.now);
-        window.open(window.bytes(), u32::MAX, cx.budget, cx.now);
+        let mut window = Window::new(account, MIB, wanted, cx.budget);
+        window.open(window.bytes(), u32::MAX, cx.budget);
         window
     }
 

@@ -4,8 +4,9 @@ use std::{collections::VecDeque, fmt, mem, sync::Arc};
 
 use trunkline_proto::peer::{self as wire, frame::Kind};
 
+use super::turns::Turns;
 use crate::{
-    base::{Link, OpId, Outbox, weight},
+    base::{BATCH_BYTES, Lane, Link, OpId, Outbox, weight},
     context::{Context, Effect},
 };
 
@@ -18,7 +19,10 @@ pub(super) struct LaneState {
     /// The link has had the other node's Hello.
     is_linked: bool,
     outbox: Outbox<wire::Frame>,
+    /// Blocks that wait for room in the lane's window.
+    turns: Turns,
     unacknowledged: VecDeque<SentBatch>,
+    unacknowledged_bytes: usize,
     /// How many of those the present link has carried.
     carried: usize,
     /// Frames that the other node has acknowledged.
@@ -57,7 +61,12 @@ impl LaneState {
 
     /// What it has yet to send, or to have acknowledged.
     pub(super) fn held_bytes(&self) -> usize {
-        self.outbox.bytes + self.unacknowledged.iter().map(|sent| sent.bytes).sum::<usize>()
+        self.let_out() + self.turns.bytes()
+    }
+
+    /// What has its place in the lane's order, and has not been acknowledged.
+    fn let_out(&self) -> usize {
+        self.outbox.bytes + self.unacknowledged_bytes
     }
 
     /// Takes a link, which carries nothing until [`Self::resume`].
@@ -81,7 +90,8 @@ impl LaneState {
     }
 
     pub(super) fn push(&mut self, frame: &mut wire::Frame, cx: &mut Context) {
-        cx.budget.charge_frames(None, self.outbox.push(frame));
+        let held = self.turns.hold(frame, self.let_out());
+        cx.budget.charge_frames(None, held.unwrap_or_else(|| self.outbox.push(frame)));
         self.wake(cx);
     }
 
@@ -123,6 +133,11 @@ impl LaneState {
         &mut self,
         finish: impl FnOnce(&mut wire::Batch),
     ) -> Option<Arc<wire::Batch>> {
+        while self.outbox.bytes < BATCH_BYTES
+            && let Some(mut frame) = self.turns.next(self.let_out())
+        {
+            self.outbox.push(&mut frame);
+        }
         let lost = self.unacknowledged.get(self.carried);
         self.woken =
             self.is_linked && (lost.is_some() || self.is_batch_due || !self.outbox.is_empty());
@@ -145,6 +160,7 @@ impl LaneState {
         let batch = Arc::new(batch);
         if !batch.frames.is_empty() {
             self.unacknowledged.push_back(SentBatch { batch: batch.clone(), bytes });
+            self.unacknowledged_bytes += bytes;
             self.carried += 1;
         }
         Some(batch)
@@ -152,13 +168,23 @@ impl LaneState {
 
     /// Lets go of the batches that the other node has.
     fn acknowledge(&mut self, received: u64, cx: &mut Context) {
+        let mut bytes = 0;
         while let Some(sent) = self.unacknowledged.front()
             && self.acknowledged + sent.batch.frames.len() as u64 <= received
         {
             self.acknowledged += sent.batch.frames.len() as u64;
-            cx.budget.release_frames(None, sent.bytes);
+            bytes += sent.bytes;
             self.unacknowledged.pop_front();
             self.carried = self.carried.saturating_sub(1);
+        }
+        cx.budget.release_frames(None, bytes);
+        self.unacknowledged_bytes -= bytes;
+        if let Some(link) = self.link.filter(|link| link.lane == Lane::Bulk && bytes > 0) {
+            let answer_time = cx.catalog.node(link.node).answer_time;
+            self.turns.on_acknowledged(bytes, self.let_out(), answer_time, cx.now);
+            if self.turns.bytes() > 0 {
+                self.wake(cx);
+            }
         }
     }
 
@@ -177,7 +203,11 @@ impl fmt::Display for LaneState {
             "linked {is_linked}, {received} frames received, {acknowledged} acknowledged, \
              {} batches unacknowledged, {} bytes unsent",
             self.unacknowledged.len(),
-            self.outbox.bytes
-        )
+            self.outbox.bytes + self.turns.bytes()
+        )?;
+        match self.turns.bytes() {
+            0 => Ok(()),
+            _ => write!(f, ", behind a window of {}", self.turns.window()),
+        }
     }
 }

@@ -22,6 +22,7 @@ mod rest;
 mod round_trip;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 use std::{
     mem,
