@@ -9,19 +9,20 @@ use trunkline_proto::v1::{ClientFrame, Reply, Run, Send, client_frame::Kind};
 /// Smaller halves than this leaves would cost more in further writes than they gain.
 const LEAST_MESSAGES: usize = 160;
 
-/// Takes the second half of the messages, if there are enough for that to pay.
-pub(super) fn split_off(frames: &mut Vec<ClientFrame>) -> Option<Vec<ClientFrame>> {
-    let all: usize = frames.iter().map(messages_in).sum();
-    if all < LEAST_MESSAGES {
-        return None;
-    }
-    let (mut index, mut wanted) = (0, all / 2);
+/// Whether a batch has enough messages for halves to pay.
+pub(super) fn is_large(frames: &[ClientFrame]) -> bool {
+    frames.iter().map(messages_in).sum::<usize>() >= LEAST_MESSAGES
+}
+
+/// Takes the second half of the messages of a large batch.
+pub(super) fn split_off(frames: &mut Vec<ClientFrame>) -> Vec<ClientFrame> {
+    let (mut index, mut wanted) = (0, frames.iter().map(messages_in).sum::<usize>() / 2);
     while messages_in(&frames[index]) < wanted {
         wanted -= messages_in(&frames[index]);
         index += 1;
     }
     let rest_of_run = split_run(&mut frames[index], wanted);
-    Some(rest_of_run.into_iter().chain(frames.drain(index + 1..)).collect())
+    rest_of_run.into_iter().chain(frames.drain(index + 1..)).collect()
 }
 
 fn messages_in(frame: &ClientFrame) -> usize {
@@ -104,13 +105,13 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn the_halves_stand_for_the_same_messages(shapes in vec((0..3u8, 0..120u64), 0..6)) {
+        fn the_halves_stand_for_the_same_messages(shapes in vec((0..3u8, 0..240u64), 1..6)) {
             let mut frames: Vec<_> = shapes.into_iter().map(frame).collect();
+            prop_assume!(is_large(&frames));
             let whole = messages(frames.clone());
-            let second = messages(split_off(&mut frames).unwrap_or_default());
+            let second = messages(split_off(&mut frames));
             let first = messages(frames);
-            let expected = if whole.len() < LEAST_MESSAGES { whole.len() } else { whole.len() / 2 };
-            prop_assert_eq!(first.len(), expected);
+            prop_assert_eq!(first.len(), whole.len() / 2);
             prop_assert_eq!([first, second].concat(), whole);
         }
     }

@@ -68,7 +68,9 @@ async fn read(session: Arc<Session>, mut batches: Messages, admitted: Admitted) 
     let give = |frames| session.give(frames).map_err(|fault| Status::invalid_argument(fault.0));
     let reading = async {
         while let Some(api::AttachRequest { mut frames }) = batches.next().await? {
-            if let Some(second_half) = halves::split_off(&mut frames) {
+            // The journal syncs once for all that it gets together, so its batches are best left whole.
+            if halves::is_large(&frames) && !session.with(|switch, _, id| switch.uses_journal(id)) {
+                let second_half = halves::split_off(&mut frames);
                 give(std::mem::replace(&mut frames, second_half))?;
                 // What the first half has led to is written meanwhile.
                 tokio::task::yield_now().await;

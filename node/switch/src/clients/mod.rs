@@ -54,6 +54,8 @@ pub(crate) struct Session {
     pub(crate) id_prefix: String,
     /// The client has fallen behind, so its slots do not count.
     pub(crate) is_clogged: bool,
+    /// The last message that it was given, or was told the success of, was an audited one.
+    pub(crate) uses_journal: bool,
     /// The audited classes of which it was last told.
     audited: Vec<String>,
     /// Its processes, by the client's own numbers.
@@ -95,6 +97,7 @@ impl Clients {
             is_dispatcher,
             id_prefix: String::new(),
             is_clogged: false,
+            uses_journal: false,
             audited: Vec::new(),
             processes: SeededMap::default(),
             urgent: Outbox::default(),
@@ -286,6 +289,11 @@ impl Clients {
 
     pub(crate) fn push_frame(&mut self, id: SessionId, frame: &mut NodeFrame, cx: &mut Context) {
         let session = &mut self.sessions[id];
+        session.uses_journal = match &frame.kind {
+            Some(Kind::Deliver(deliver)) => deliver.audit.is_some(),
+            Some(Kind::Answered(answered)) => answered.sequence > 0,
+            _ => session.uses_journal,
+        };
         let bytes = match frame.kind {
             Some(Kind::Welcome(_) | Kind::Alarm(_) | Kind::Move(_) | Kind::AuditedClasses(_)) => {
                 session.urgent.push(frame)
@@ -314,6 +322,7 @@ impl Clients {
             let list = api::Succeeded { ids: vec![request], by: by.into() };
             NodeFrame { kind: Some(Kind::Succeeded(list)) }
         };
+        self.sessions[id].uses_journal = false;
         let bytes = self.sessions[id].outbox.push_id(add, new_list);
         self.pushed(id, bytes, cx);
     }
@@ -339,6 +348,7 @@ impl Clients {
             add(&mut frame);
             frame
         };
+        self.sessions[id].uses_journal = true;
         let bytes = self.sessions[id].outbox.push_id(add, new_list);
         self.pushed(id, bytes, cx);
     }

@@ -15,7 +15,7 @@ use crate::{
 /// No base is larger. It is enough for any link within one site.
 pub(super) const LARGEST_BASE: u32 = 2 << 20;
 
-/// A link that holds no more than this is short, and no window opens stretched for it.
+/// A link that holds no more than this is short, and no window is stretched for it.
 const SHORT_LINK_BYTES: u32 = 1 << 20;
 
 /// The bytes a second for which a window opens: about what one core can seal and copy.
@@ -126,7 +126,9 @@ impl Window {
             saturate(self.meter.count(bytes, answer_time, now).filter(|_| self.widest > 0)?);
         self.needed = self.needed.max(needed);
         let wider = self.nearest(needed, budget);
-        if self.awaits_answer || wider <= self.told.saturating_add(self.told / 4) {
+        // On a short link a wider window would only make others wait behind it.
+        let is_short = opening_bytes(answer_time) == 0;
+        if is_short || self.awaits_answer || wider <= self.told.saturating_add(self.told / 4) {
             return None;
         }
         self.reserve(wider.max(self.bytes()), budget);

@@ -63,6 +63,11 @@ impl Switch {
         self.input(now, |switch| switch.clients.take_frames(session, &mut switch.shared.lend()))
     }
 
+    /// Whether a session's latest traffic has been audited.
+    pub fn uses_journal(&self, session: SessionId) -> bool {
+        self.clients.find_session(session).is_some_and(|session| session.uses_journal)
+    }
+
     fn on_client_frame(&mut self, id: SessionId, frame: api::ClientFrame) -> Result<(), Violation> {
         use client_frame::Kind;
         let cx = &mut self.shared.lend();
