@@ -96,6 +96,11 @@ async fn nodes_that_can_only_dial_out_are_full_members() {
     cluster[2].run("member transfer n3").await.ok();
     cluster[2].run("send orders first").await.ok();
 
+    // Without the relay there would be no quorum to bring it back.
+    for verb in ["nad set n1-1 --no-relay", "member rm n1"] {
+        cluster[1].run(verb).await.fails(2, &["would leave no relay", "n2, n3"]);
+    }
+
     // Each comes back: the relay, a node with its tables, and one with none.
     cluster[1].restart().await;
     cluster.linked().await;
@@ -128,7 +133,8 @@ async fn a_relay_joins_two_networks_for_as_long_as_its_row_says_so() {
     assert_eq!(cluster[1].run("call where@n3").await.ok(), "n3");
     mentions(cluster[1].run("export").await.ok(), &["relay = true"]);
 
-    cluster[1].run("nad set n2-1 --no-relay").await.ok();
+    // On a busy machine Raft may take the relay for a moment, which is then not given up.
+    until(async || cluster[1].run("nad set n2-1 --no-relay").await.code == Some(0)).await;
     until(async || cluster[1].status().await.trunks == ["n2"]).await;
 }
 

@@ -25,7 +25,7 @@ use super::status::{LABEL_BYTES, check_length, label, refused, shutting_down, un
 use crate::{
     api::backup::Reader,
     base::{Caller, MESSAGE_BYTES},
-    cluster::{level, membership, shared::Shared},
+    cluster::{last_relay, level, membership, shared::Shared},
     disk::room,
     group::Kind,
     journal::archive::{Export, Import},
@@ -71,6 +71,21 @@ impl Control {
         let revision = view.tables.revision;
         let differences = compute(move || tables::plan(&view, request)).await?.map_err(refused)?;
         Ok(ApplyResponse { revision, differences, lagging: Vec::new() })
+    }
+
+    /// Refuses a relay that not every node would know, and the loss of one that is needed.
+    async fn check_relays(&self, request: &ApplyRequest) -> Result<(), Status> {
+        if request.changes.iter().any(makes_a_relay) {
+            return level::require(&self.0, Feature::RELAYS).await.map_err(refused);
+        }
+        let view = self.0.view.borrow().clone();
+        if !view.tables.nads.iter().any(|nad| nad.relay) {
+            return Ok(());
+        }
+        let request = request.clone();
+        // A request that cannot be planned is refused when it is applied, unless it is a repeat.
+        let differences = compute(move || tables::plan(&view, request)).await?.unwrap_or_default();
+        last_relay::check_edit(&self.0, &differences).await.map_err(refused)
     }
 
     async fn change(&self, caller: Caller, action: Action) -> Result<ApplyResponse, Status> {
@@ -143,9 +158,7 @@ impl ControlService for Control {
     ) -> Result<Response<ApplyResponse>, Status> {
         let (caller, mut request) = (Caller::of(&request), request.into_inner());
         label(&mut request.request_id, &request.author)?;
-        if request.changes.iter().any(makes_a_relay) {
-            level::require(&self.0, Feature::RELAYS).await.map_err(refused)?;
-        }
+        self.check_relays(&request).await?;
         let answer = match request.dry_run {
             true => self.preview(request).await,
             false => self.change(caller, Action::Edit(request)).await,
@@ -228,6 +241,7 @@ impl ControlService for Control {
         if !dry_run && !replace {
             backup::check_harmless(&applied.differences).map_err(refused)?;
         }
+        last_relay::check_edit(&self.0, &applied.differences).await.map_err(refused)?;
         // The journal goes first, so that no message is sent to a class before it has its own.
         let mut import = Import::new(&self.0.journal, dry_run);
         let imported = self.import(reader, &mut import).await;

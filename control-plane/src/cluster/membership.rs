@@ -11,7 +11,7 @@ use trunkline_proto::{
 };
 
 use crate::{
-    cluster::{copies::Copies, shared::Shared},
+    cluster::{copies::Copies, last_relay, shared::Shared},
     group::{Event, Kind, NoQuorum},
     tables::{self, Action, Member, Receipt, Refusal, Replacement, Reseating, WriteError},
 };
@@ -54,6 +54,9 @@ pub(crate) async fn change(
     Copies::check(shared, allow)
         .await
         .map_err(|why| WriteError::Refused(Refusal::new("node", why)))?;
+    if request.change() == MemberChange::Remove {
+        last_relay::check_removal(shared, &request.node).await.map_err(WriteError::Refused)?;
+    }
     let reseating = Reseating { live: live(shared, me).await?, request };
     let allowed = tables::reseat(&shared.view.borrow(), &reseating).is_ok();
     if allowed

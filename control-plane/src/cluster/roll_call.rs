@@ -31,6 +31,7 @@ impl Shared {
             level: self.level(),
             unix_ms: trunkline_proto::unix_ms(),
             journal: Some(self.journal.copy()),
+            relayed_ids: self.peers.relayed_ids(),
             ..GreetResponse::default()
         }
     }

@@ -213,6 +213,12 @@ impl Peers {
         Ok(answer)
     }
 
+    /// The members that last answered through a relay.
+    pub(crate) fn relayed_ids(&self) -> Vec<u64> {
+        let sightings = lock(&self.sightings);
+        sightings.iter().filter(|(_, seen)| seen.is_relayed).map(|(&id, _)| id).collect()
+    }
+
     fn set_relayed(&self, id: u64, is_relayed: bool) {
         lock(&self.sightings).entry(id).or_default().is_relayed = is_relayed;
     }

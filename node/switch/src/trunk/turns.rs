@@ -23,6 +23,8 @@ const LEAST_WINDOW: usize = 1 << 20;
 
 pub(super) struct Turns {
     window: usize,
+    /// The window holds. With no round trip known, as at level 1, no connection's is stretched either.
+    is_measured: bool,
     meter: Meter,
     /// The signals that wait, by the end that has sent them. None is empty.
     queues: FxHashMap<EndId, VecDeque<wire::Frame>>,
@@ -35,6 +37,7 @@ impl Default for Turns {
     fn default() -> Self {
         Self {
             window: LEAST_WINDOW,
+            is_measured: true,
             meter: Meter::default(),
             queues: FxHashMap::default(),
             order: VecDeque::new(),
@@ -50,7 +53,7 @@ impl Turns {
     }
 
     pub(super) fn window(&self) -> usize {
-        self.window
+        if self.is_measured { self.window } else { usize::MAX }
     }
 
     /// Takes a frame if it must wait, given what the lane has let out. Returns the bytes added.
@@ -58,7 +61,7 @@ impl Turns {
         let Some(Kind::Relay(relay)) = &frame.kind else { return None };
         let kind = relay.signal.as_ref().and_then(|signal| signal.kind.as_ref());
         let is_block = matches!(kind, Some(signal::Kind::Block(_)));
-        let is_full = let_out >= self.window || !self.order.is_empty();
+        let is_full = let_out >= self.window() || !self.order.is_empty();
         // An end's other signals need no room, but keep their place behind its blocks.
         if !(is_block && is_full || self.queues.contains_key(&relay.from_end)) {
             return None;
@@ -75,7 +78,8 @@ impl Turns {
 
     /// The next frame to let out, if the window has room.
     pub(super) fn next(&mut self, let_out: usize) -> Option<wire::Frame> {
-        let end = self.order.pop_front_if(|_| let_out < self.window)?;
+        let has_room = let_out < self.window();
+        let end = self.order.pop_front_if(|_| has_room)?;
         let queue = self.queues.get_mut(&end)?;
         let frame = queue.pop_front()?;
         match queue.is_empty() {
@@ -94,10 +98,8 @@ impl Turns {
         answer_time: Duration,
         now: Instant,
     ) {
-        if answer_time.is_zero() {
-            // With no round trip known, as at level 1, no connection's window is stretched either.
-            self.window = usize::MAX;
-        } else if let Some(needed) = self.meter.count(bytes, answer_time, now) {
+        self.is_measured = !answer_time.is_zero();
+        if let Some(needed) = self.meter.count(bytes, answer_time, now) {
             // A sender that has little to send says nothing of the link.
             if needed > self.window || needed < let_out {
                 self.window = needed.max(LEAST_WINDOW);
@@ -157,5 +159,14 @@ mod tests {
         assert_eq!(carry(10 * MIB, 1000), 20 * MIB);
         assert_eq!(carry(2 * MIB, usize::MAX), 4 * MIB);
         assert_eq!(carry(1000, usize::MAX), LEAST_WINDOW);
+    }
+
+    #[test]
+    fn the_window_holds_as_soon_as_the_round_trip_is_known() {
+        let (mut turns, now) = (Turns::default(), Instant::now());
+        turns.on_acknowledged(1, 0, Duration::ZERO, now);
+        assert_eq!(turns.hold(&mut block(1, "a"), 100 * MIB), None);
+        turns.on_acknowledged(1, 0, Duration::from_millis(70), now);
+        assert!(turns.hold(&mut block(1, "b"), MIB).is_some());
     }
 }
