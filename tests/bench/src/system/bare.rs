@@ -184,7 +184,8 @@ impl Bare {
 impl Caller for Bare {
     async fn connect(access: &Access) -> Result<Self> {
         let socket = dial(&access.server).await?;
-        let inbox = format!("r{}.", socket.local_addr()?.port());
+        // Connections to different servers may have the same port.
+        let inbox = format!("r{}-{}.", socket.local_addr()?.port(), socket.peer_addr()?.port());
         let (reader, writer) = subscribe(socket, &format!("{inbox}*")).await?;
         let (shared, mut driver) = (Arc::<Shared>::default(), JoinSet::new());
         let driven = shared.clone();
